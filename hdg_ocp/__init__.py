@@ -1,0 +1,3 @@
+"""Optimal control of convection-diffusion equations by HDG, on FEniCSx."""
+
+from mpi4py import MPI  # noqa: F401

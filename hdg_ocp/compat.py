@@ -1,0 +1,44 @@
+"""What differs between DOLFINx 0.9, 0.10 and 0.11."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import mesh
+from numpy.typing import NDArray
+
+VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+
+
+def geometry_dofmap(msh: mesh.Mesh) -> NDArray[np.int32]:
+    """The geometry nodes of each cell."""
+    return msh.geometry.dofmaps[0] if VERSION >= (0, 11) else msh.geometry.dofmap
+
+
+def coordinate_element(msh: mesh.Mesh) -> Any:
+    """The scalar Basix element that maps the reference cell to the mesh's cells."""
+    return msh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def create_facet_mesh(msh: mesh.Mesh) -> tuple[mesh.Mesh, NDArray[np.int32], Any, NDArray]:
+    """The submesh of all facets.
+
+    Returns:
+        The submesh, its cell for each facet, the ``entity_maps`` for forms on both meshes, and
+        the parent's geometry node for each of its own.
+    """
+    fdim = msh.topology.dim - 1
+    index_map = msh.topology.index_map(fdim)
+    facets = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    submesh, entity_map, _, nodes = mesh.create_submesh(msh, fdim, facets)
+    if VERSION >= (0, 10):
+        cells = entity_map.sub_topology_to_topology(facets, inverse=True)
+        return submesh, cells, [entity_map], nodes
+    cells = np.argsort(entity_map).astype(np.int32)
+    return submesh, cells, {submesh: cells}, nodes
+
+
+def create_mesh(comm: Any, cells: NDArray, points: NDArray, element: Any) -> mesh.Mesh:
+    """Distribute cells and points as a mesh without ghost cells."""
+    return mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))

@@ -1,0 +1,111 @@
+"""Keeping the ranks in step: errors, reductions, progress and interrupts."""
+
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import common, la
+from numpy.typing import NDArray
+
+from hdg_ocp.errors import HDGError
+
+logger = logging.getLogger("hdg_ocp")
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any.
+
+    The block itself must not communicate. Other exceptions than the package's become an
+    ``HDGError`` with the original as its cause.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    if isinstance(failure, HDGError):
+        description = (type(failure), str(failure))
+    else:
+        description = (HDGError, f"{type(failure).__name__} on rank {first}: {failure}")
+    kind, message = comm.bcast(description, root=first)
+    if type(failure) is kind and str(failure) == message:
+        raise failure
+    raise kind(message) from failure
+
+
+def anywhere(comm: MPI.Comm, condition: NDArray[np.bool_] | np.bool_ | bool) -> bool:
+    """Whether a condition holds for any entry on any rank."""
+    return bool(comm.allreduce(bool(np.any(condition)), op=MPI.LOR))
+
+
+def norm(comm: MPI.Comm, *owned: NDArray[np.float64]) -> float:
+    """The Euclidean norm of arrays whose entries each belong to one rank."""
+    squares = sum(float(np.square(values).sum()) for values in owned)
+    return float(np.sqrt(comm.allreduce(squares)))
+
+
+def lowest(
+    comm: MPI.Comm, values: NDArray[np.float64], places: NDArray[np.float64]
+) -> tuple[float, str]:
+    """The lowest value on all ranks, and its place as text. NaN counts as minus infinity.
+
+    Args:
+        comm: The communicator.
+        values: One row of values per place.
+        places: One row of coordinates per place.
+    """
+    local = (np.inf, "")
+    if values.size:
+        rows = np.where(np.isnan(values), -np.inf, values).reshape(len(places), -1).min(axis=1)
+        local = (float(rows.min()), format_point(places[rows.argmin()]))
+    return comm.allreduce(local, op=MPI.MIN)
+
+
+def format_point(point: NDArray[np.float64]) -> str:
+    """Coordinates for a message."""
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
+
+
+def sum_shared(index_map: common.IndexMap, values: NDArray) -> NDArray[np.float64]:
+    """Add up the rows that several ranks hold of one entity, and give each of them the sum."""
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])))
+    vector.array[:] = values.ravel()
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.reshape(values.shape).copy()
+
+
+def log(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
+    """Report progress, once for all ranks."""
+    if comm.rank == 0:
+        logger.log(level, message)
+
+
+@contextmanager
+def interruptible(comm: MPI.Comm) -> Iterator[None]:
+    """Let Ctrl-C end a parallel run at once.
+
+    Python acts on a signal only between statements, so a rank that waits in MPI for an
+    interrupted one would wait for ever.
+    """
+    applies = (
+        comm.size > 1
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if applies:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        if applies:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,55 @@
+"""Starting Python in processes of its own, on any number of ranks."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+# Open MPI refuses root, and more ranks than cores, unless told.
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def start(*arguments, ranks=1, env=None, cwd=ROOT):
+    """Start `python *arguments`, under mpirun for more than one rank."""
+    command = [sys.executable, *map(str, arguments)]
+    if ranks > 1:
+        search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        command = [shutil.which("mpirun", path=search), "-n", str(ranks), *command]
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    return subprocess.Popen(
+        command,
+        env={**os.environ, **OPEN_MPI, "PYTHONPATH": path, **(env or {})},
+        cwd=cwd,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    )
+
+
+def finish(process, timeout=300):
+    """Wait for a process; a hang ends it and fails the test."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGTERM)
+        out, err = process.communicate()
+        raise AssertionError(f"No end after {timeout} s:\n{out[-4000:]}\n{err[-4000:]}") from None
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def run(*arguments, check=True, timeout=300, **options):
+    """Run `python *arguments` to its end; the options are those of `start`."""
+    result = finish(start(*arguments, **options), timeout)
+    assert not check or result.returncode == 0, f"{result.stdout[-8000:]}\n{result.stderr[-8000:]}"
+    return result
