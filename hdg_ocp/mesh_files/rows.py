@@ -1,0 +1,42 @@
+"""Rows of node numbers: finding them in flat lists, and recognising equal ones."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Indices = NDArray[np.int64]
+
+# Bounds the search for the end of a run, so that short runs do not cost quadratic time.
+LONGEST_RUN = 4096
+
+
+def leading_run(values: NDArray, head: list[int], width: int) -> NDArray:
+    """Rows from the start of a flat list, for as long as they begin with ``head``."""
+    rows = values[: min(values.size // width, LONGEST_RUN) * width].reshape(-1, width)
+    return rows[: np.logical_and.accumulate((rows[:, : len(head)] == head).all(axis=1)).sum()]
+
+
+def number_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """Number the distinct rows of an array.
+
+    Returns:
+        The number of each row, and the first row with each number.
+    """
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    is_new = np.ones(len(rows), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    numbers = np.empty(len(rows), dtype=np.int64)
+    numbers[order] = np.cumsum(is_new) - 1
+    return numbers, order[is_new]
+
+
+def number_entities(vertices: Indices) -> tuple[Indices, Indices]:
+    """As ``number_rows``, where the order within a row, the last axis, does not count."""
+    return number_rows(np.sort(vertices.reshape(-1, vertices.shape[-1]), axis=1))
+
+
+def find_entities(wanted: Indices, known: Indices) -> Indices:
+    """The row of ``known`` with the same vertices as each row of ``wanted``, or -1."""
+    numbers, first = number_entities(np.concatenate([known, wanted]))
+    rows = first[numbers[len(known) :]]
+    return np.where(rows < len(known), rows, -1)
