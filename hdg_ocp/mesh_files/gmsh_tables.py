@@ -32,8 +32,9 @@ def checked_tables(sections: Sections, kinds: Mapping[int, Kind]) -> bytes:
     if sections.version == 4:
         _check_version_4(sections, kinds)
     elif sections.binary:
-        nodes = _check_binary_version_2(bodies["Nodes"], bodies["Elements"], kinds)
+        nodes = _binary_nodes(bodies["Nodes"])
         bodies["Nodes"] = _without_gaps(nodes)
+        bodies["Elements"] = _in_long_blocks(bodies["Elements"], nodes["number"], kinds)
     else:
         _check_ascii_version_2(bodies["Nodes"], bodies["Elements"], kinds)
         bodies["Elements"] = _with_two_tags(bodies["Elements"])
@@ -120,19 +121,21 @@ def _with_two_tags(elements: bytes) -> bytes:
     return re.sub(rb"(\n\d+[ \t]+\d+[ \t]+)1([ \t]+\S+)", rb"\g<1>2\2 0", elements)
 
 
-def _check_binary_version_2(nodes: bytes, elements: bytes, kinds: Mapping[int, Kind]) -> NDArray:
-    """Check both tables, and return that of the nodes."""
-    line, _, table = nodes.partition(b"\n")
+def _binary_nodes(body: bytes) -> NDArray:
+    line, _, table = body.partition(b"\n")
     count = _count(line, "$Nodes")
     _check_count("$Nodes", count, len(table) // BINARY_NODE.itemsize)
-    defined = np.frombuffer(table, BINARY_NODE, count)
-    _check_numbers(defined["number"], bytes_per_gap=2 * BINARY_NODE.itemsize)
+    nodes = np.frombuffer(table, BINARY_NODE, count)
+    _check_numbers(nodes["number"], bytes_per_gap=2 * BINARY_NODE.itemsize)
+    return nodes
 
-    line, _, table = elements.partition(b"\n")
+
+def _in_long_blocks(body: bytes, defined: NDArray, kinds: Mapping[int, Kind]) -> bytes:
+    """Binary elements, checked and joined: Gmsh makes a block of each, which slows meshio."""
+    line, _, table = body.partition(b"\n")
     words = np.frombuffer(table, np.int32, len(table) // 4)
-    used, found = [np.empty(0, dtype=np.int32)], 0
+    blocks, used, found = [line + b"\n"], [np.empty(0, dtype=np.int32)], 0
     while words.size >= 3:
-        # Gmsh gives each element a head of its own, so equal heads are taken together.
         element_type, count, num_tags = head = words[:3].tolist()
         if element_type not in kinds:
             raise unknown_type(element_type)
@@ -140,11 +143,13 @@ def _check_binary_version_2(nodes: bytes, elements: bytes, kinds: Mapping[int, K
         run = leading_run(words, head, 3 + count * width) if min(head) >= 0 else words[:0]
         if not run.size:
             raise damaged("$Elements holds less than its counts announce")
-        used.append(run[:, 3:].reshape(-1, width)[:, 1 + num_tags :].ravel())
-        words, found = words[run.size :], found + count * len(run)
+        rows = run[:, 3:].reshape(-1, width)
+        blocks += [np.array([element_type, len(rows), num_tags], "i4").tobytes(), rows.tobytes()]
+        used.append(rows[:, 1 + num_tags :].ravel())
+        words, found = words[run.size :], found + len(rows)
     _check_count("$Elements", _count(line, "$Elements"), found)
-    _check_defined(np.concatenate(used), defined["number"])
-    return defined
+    _check_defined(np.concatenate(used), defined)
+    return b"".join(blocks)
 
 
 def _without_gaps(nodes: NDArray) -> bytes:
