@@ -42,3 +42,26 @@ def create_facet_mesh(msh: mesh.Mesh) -> tuple[mesh.Mesh, NDArray[np.int32], Any
 def create_mesh(comm: Any, cells: NDArray, points: NDArray, element: Any) -> mesh.Mesh:
     """Distribute cells and points as a mesh without ghost cells."""
     return mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))
+
+
+def expression_entities(entities: NDArray[np.int32]) -> NDArray[np.int32]:
+    """Cells, or (cell, local facet) pairs, as ``Expression.eval`` takes them."""
+    return entities if VERSION >= (0, 10) else entities.ravel()
+
+
+def assemble_blocks(a: list[list[Any]], L: list[Any], bcs: list[Any]) -> tuple[Any, Any]:
+    """One PETSc matrix and vector for a block system with Dirichlet conditions."""
+    from dolfinx.fem import petsc  # Needs petsc4py, and only `condense=False` needs it.
+
+    if VERSION < (0, 10):
+        matrix = petsc.assemble_matrix_block(a, bcs=bcs)
+        matrix.assemble()
+        return matrix, petsc.assemble_vector_block(L, a, bcs=bcs)
+    matrix = petsc.assemble_matrix(a, bcs=bcs)
+    matrix.assemble()
+    vector = petsc.assemble_vector(L, kind="mpi")
+    by_block = dolfinx.fem.bcs_by_block(dolfinx.fem.extract_function_spaces(L), bcs)
+    petsc.apply_lifting(vector, a, bcs=by_block)
+    vector.ghostUpdate(addv=True, mode=True)
+    petsc.set_bc(vector, by_block)
+    return matrix, vector

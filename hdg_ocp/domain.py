@@ -39,6 +39,13 @@ class Group:
         return str(self.tag) if self.name is None else f"{self.name!r} ({self.tag})"
 
 
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """An ``on=`` for boundary facets that are already chosen."""
+
+    mask: Mask
+
+
 class Domain:
     """A mesh with its groups of cells and facets.
 
@@ -104,7 +111,9 @@ class Domain:
             raise InputError(f"{purpose}: an empty list picks no {kind}. None picks them all.")
         selected = np.zeros_like(candidates)
         for part in parts:
-            if callable(part):
+            if isinstance(part, Facets):
+                picked = part.mask
+            elif callable(part):
                 picked = self._satisfying(part, purpose, dim, candidates)
             else:
                 picked = self._tagged(part, purpose, dim)

@@ -1,6 +1,7 @@
 """A mesh and the submesh of its facets, as the arrays that cell-wise work needs."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
+from weakref import WeakSet
 
 from mpi4py import MPI
 
@@ -28,7 +29,10 @@ class Grid:
         entity_maps: What DOLFINx needs for a form on both meshes.
     """
 
+    _alive: ClassVar["WeakSet[Grid]"] = WeakSet()
+
     def __init__(self, msh: mesh.Mesh) -> None:
+        self._alive.add(self)
         topology = msh.topology
         # A second wrapper of the same mesh: holding `msh`, which holds this grid, would leave
         # both, and their communicators, to the garbage collector.
@@ -60,6 +64,14 @@ class Grid:
         msh._hdg_grid.follow_geometry()
         return msh._hdg_grid
 
+    @classmethod
+    def spanning(cls, domains: set[Any]) -> "Grid | None":
+        """The grid whose mesh and facet mesh are these two UFL meshes."""
+        for grid in cls._alive:
+            if domains == {grid.mesh.ufl_domain(), grid.facet_mesh.ufl_domain()}:
+                return grid
+        return None
+
     def follow_geometry(self) -> None:
         """Move the facet mesh to where the mesh is now."""
         self.facet_mesh.geometry.x[:] = self.mesh.geometry.x[self._facet_nodes]
@@ -74,6 +86,10 @@ class Grid:
         reference = self.cell_type if dim == self.tdim else self.facet_type
         width = len(basix.topology(reference)[to])
         return self.mesh.topology.connectivity(dim, to).array.reshape(-1, width)
+
+    def all_sides(self) -> NDArray[np.int32]:
+        """Every (cell, local facet) pair."""
+        return np.indices(self.cell_facets.shape, dtype=np.int32).reshape(2, -1).T.copy()
 
     def _nodes(self, dim: int, entities: Any) -> tuple[mesh.Mesh, NDArray[np.int32]]:
         if dim == self.tdim:

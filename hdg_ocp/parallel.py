@@ -1,5 +1,6 @@
 """Keeping the ranks in step: errors, reductions, progress and interrupts."""
 
+import ctypes
 import logging
 import signal
 import threading
@@ -11,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from hdg_ocp.errors import HDGError
 
@@ -91,15 +93,14 @@ def log(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
 
 
 @contextmanager
-def interruptible(comm: MPI.Comm) -> Iterator[None]:
+def _interruptible() -> Iterator[None]:
     """Let Ctrl-C end a parallel run at once.
 
     Python acts on a signal only between statements, so a rank that waits in MPI for an
     interrupted one would wait for ever.
     """
     applies = (
-        comm.size > 1
-        and threading.current_thread() is threading.main_thread()
+        threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
     if applies:
@@ -109,3 +110,28 @@ def interruptible(comm: MPI.Comm) -> Iterator[None]:
     finally:
         if applies:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    """BLAS threads would fight the ranks for the cores."""
+    library = ctypes.CDLL(PETSc.__file__)
+    if not hasattr(library, "openblas_set_num_threads"):
+        yield
+        return
+    threads = library.openblas_get_num_threads()
+    library.openblas_set_num_threads(1)
+    try:
+        yield
+    finally:
+        library.openblas_set_num_threads(threads)
+
+
+@contextmanager
+def parallel_work(comm: MPI.Comm) -> Iterator[None]:
+    """Around long collective work: one thread per rank, and an end to all ranks on Ctrl-C."""
+    if comm.size == 1:
+        yield
+        return
+    with _interruptible(), _single_threaded_blas():
+        yield

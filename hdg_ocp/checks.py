@@ -1,0 +1,131 @@
+"""Checks on the values of the data, which may change between solves."""
+
+import warnings
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from hdg_ocp.coefficients import Coefficients
+from hdg_ocp.elimination import Array, NotFiniteError
+from hdg_ocp.errors import InputError, StabilisationWarning
+from hdg_ocp.evaluation import FacetProjection, in_cells, nodes, on_sides
+from hdg_ocp.grid import Grid
+from hdg_ocp.measures import Region
+from hdg_ocp.parallel import anywhere, lowest
+
+# Values are checked at the points of a quadrature rule of this degree.
+CHECK_DEGREE = 3
+
+
+def sample(
+    grid: Grid, value: Expr, region: Region, degree: int = CHECK_DEGREE
+) -> tuple[Array, ...]:
+    """Values by place and point, and the places: the midpoints of a region's cells or facets."""
+    entities = np.flatnonzero(region.mask)
+    if isinstance(value, fem.Constant):
+        entities = entities[:1]
+    if region.on_boundary:
+        values = FacetProjection(grid, value, region, degree=0, quadrature=None)()[entities]
+    else:
+        values = in_cells(grid, value, entities, basix.make_quadrature(grid.cell_type, degree)[0])
+    return values, grid.midpoints(grid.tdim - region.on_boundary, entities)
+
+
+def check_values(coefficients: Coefficients) -> None:
+    """Refuse data for which the problem has no meaning."""
+    grid, law = coefficients.domain.grid, coefficients.control
+    coefficients.data.check_inputs()
+    gamma = grid.comm.allreduce([float(coefficients.gamma.value)])
+    if min(gamma) <= 0:
+        raise InputError(
+            f"gamma must be positive, but it is {min(gamma):g}. For a control that costs "
+            "almost nothing, take a small value such as 1e-8."
+        )
+    _check_diffusion(grid, coefficients.diffusion, coefficients.everywhere)
+    if law.sparsity is not None:
+        least, place = lowest(grid.comm, *sample(grid, law.sparsity, law.region))
+        if least < 0:
+            raise InputError(f"sparsity must not be negative, but it is {least:g} near {place}.")
+    if law.lower is not None and law.upper is not None:
+        if isinstance(law.lower, fem.Constant) and isinstance(law.upper, fem.Constant):
+            width = coefficients.number(law.upper.value - law.lower.value)
+        else:
+            width = ufl.conditional(ufl.le(law.lower, law.upper), 0, law.upper - law.lower)
+        least, place = lowest(grid.comm, *sample(grid, width, law.region))
+        if least < 0:
+            find_not_finite(coefficients)
+            raise InputError(
+                f"lower exceeds upper, by {-least:g} near {place}, so no control is feasible. "
+                "Give lower <= upper."
+            )
+
+
+def _check_diffusion(grid: Grid, diffusion: Expr, everywhere: Region) -> None:
+    values, places = sample(grid, diffusion, everywhere)
+    _refuse_not_finite(grid, "diffusion", values, places)
+    if diffusion.ufl_shape:
+        skew = np.abs(values - values.swapaxes(-1, -2)).max(axis=(-1, -2))
+        margin, place = lowest(grid.comm, 1e-10 * np.abs(values).max(axis=(-1, -2)) - skew, places)
+        if margin < 0:
+            raise InputError(f"diffusion must be a symmetric tensor, but is not near {place}.")
+        values = np.linalg.eigvalsh(values)
+    least, place = lowest(grid.comm, values, places)
+    if least <= 0:
+        what = "its least eigenvalue" if diffusion.ufl_shape else "it"
+        raise InputError(
+            f"diffusion must be positive, but {what} is {least:g} near {place}. "
+            "For nearly pure transport, take a small value such as 1e-9."
+        )
+
+
+def _refuse_not_finite(grid: Grid, name: str, values: Array, places: Array) -> None:
+    finite, place = lowest(grid.comm, np.isfinite(values).astype(np.float64), places)
+    if finite == 0:
+        raise NotFiniteError(f"{name} is NaN or infinite near {place}. Correct it there.")
+
+
+def find_not_finite(coefficients: Coefficients, degree: int = CHECK_DEGREE) -> None:
+    """Raise an error that names a datum that is NaN or infinite, if there is one."""
+    grid = coefficients.domain.grid
+    for role, value in coefficients.data.converted:
+        if role.infinity is not None:
+            value = ufl.conditional(ufl.gt(value * np.sign(role.infinity), 0), 0, value)
+        if role.region.on_boundary:
+            try:
+                FacetProjection(grid, value, role.region, 0, degree)()
+            except NotFiniteError as error:
+                raise NotFiniteError(f"{role.name} is NaN or infinite. {error}") from None
+        else:
+            _refuse_not_finite(grid, role.name, *sample(grid, value, role.region, degree))
+
+
+def fixes_the_level(coefficients: Coefficients) -> bool:
+    """Whether anything keeps a constant from solving the homogeneous state equation."""
+    grid = coefficients.domain.grid
+    sinks = [(coefficients.reaction, coefficients.everywhere)]
+    sinks += [(piece.value, piece.region) for piece in coefficients.robin]
+    return coefficients.has_dirichlet or any(
+        anywhere(grid.comm, sample(grid, value, region)[0] != 0) for value, region in sinks
+    )
+
+
+def warn_if_unstable(grid: Grid, tau: Expr, velocity: Expr) -> None:
+    """Warn where (A3), tau - beta.n / 2 > 0 on all cell boundaries, fails."""
+    is_constant = isinstance(tau, fem.Constant) and isinstance(velocity, fem.Constant)
+    if is_constant and not anywhere(grid.comm, tau.value <= np.linalg.norm(velocity.value) / 2):
+        return
+    margin = tau - ufl.dot(velocity, ufl.FacetNormal(grid.mesh)) / 2
+    values = on_sides(grid, margin, grid.all_sides(), nodes(grid.facet_type, 2))
+    places = grid.midpoints(grid.tdim - 1, grid.cell_facets.ravel())
+    least, place = lowest(grid.comm, values, places)
+    if least <= 0 and np.isfinite(least):
+        warnings.warn(
+            f"tau breaks the assumption (A3): tau - velocity.n / 2 must be positive, but it is "
+            f"{least:.4g} on the facet at {place}. The scheme may be unstable. Raise tau, or "
+            "leave it out for the upwind default.",
+            StabilisationWarning,
+            stacklevel=2,
+        )

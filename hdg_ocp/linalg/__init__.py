@@ -1,0 +1,1 @@
+"""The global linear systems and their PETSc solvers."""

@@ -1,0 +1,125 @@
+"""The two-level method: block ILU on the facets, around a correction in continuous P1.
+
+State and adjoint stay coupled on both levels, so the method does not mind how small gamma is.
+"""
+
+import os
+import basix.ufl
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from hdg_ocp.elimination import Array
+from hdg_ocp.evaluation import nodes
+from hdg_ocp.linalg.layout import BlockLayout
+from hdg_ocp.linalg.options import Options
+from hdg_ocp.linalg.preconditioners import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
+from hdg_ocp.parallel import sum_shared
+from hdg_ocp.spaces import Spaces
+
+# The coarse problem is factorised up to this many unknowns.
+COARSE_DIRECT_LIMIT = int(os.environ.get("CDL", 3000))
+
+
+class Multigrid(Method):
+    """The coarse space, and its Galerkin operator, which is summed cell by cell.
+
+    Args:
+        spaces: The spaces of the unknowns.
+        layout: The rows of the trace system.
+    """
+
+    name = "multigrid"
+
+    def __init__(self, spaces: Spaces, layout: BlockLayout) -> None:
+        super().__init__()
+        self._grid = grid = spaces.grid
+        self._equations = spaces.equations
+        self._cell_vertices = grid.connectivity(grid.tdim, 0)[: grid.num_cells]
+        self._facet_vertices = grid.connectivity(grid.tdim - 1, 0)
+        # The P1 basis of a facet at the nodes of its traces.
+        linear = basix.ufl.element("Lagrange", grid.facet_type, 1)
+        self._basis = linear.tabulate(0, nodes(grid.facet_type, spaces.degree))[0].round(14)
+
+        vertex_map = grid.mesh.topology.index_map(0)
+        fixed = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
+        fixed[self._facet_vertices[layout.fixed]] = 1
+        fixed = sum_shared(vertex_map, fixed) > 0
+        self._layout = BlockLayout(grid.comm, vertex_map, spaces.equations, fixed)
+        self._matrix = self._layout.create_matrix(self._cell_vertices)
+        self._prolongation = self._create_prolongation(layout)
+
+    def _create_prolongation(self, fine: BlockLayout) -> PETSc.Mat:
+        count = self._equations
+        vertices = self._layout.rows[self._facet_vertices[fine.order]]
+        # Axes: facet, node, equation, and the facet's vertices on which the node depends.
+        width = np.count_nonzero(self._basis, axis=1).max()
+        support = np.argsort(self._basis == 0, axis=1, kind="stable")[:, :width]
+        weights = np.take_along_axis(self._basis, support, axis=1)[:, None, :]
+        columns = vertices[:, support][:, :, None, :] * count
+        columns = columns + np.arange(count, dtype=PETSc.IntType)[:, None]
+        present = (columns >= 0) & (weights != 0)
+        starts = np.zeros(fine.sizes[0] + 1, dtype=PETSc.IntType)
+        np.cumsum(present.sum(axis=-1, dtype=PETSc.IntType), out=starts[1:])
+        csr = (starts, columns[present], np.broadcast_to(weights, present.shape)[present])
+        return PETSc.Mat().createAIJ((fine.sizes, self._layout.sizes), csr=csr, comm=fine.comm)
+
+    def options(self) -> Options:
+        """The defaults for the present matrix."""
+        is_small = self._layout.sizes[1] <= COARSE_DIRECT_LIMIT
+        return {
+            **KRYLOV,
+            "pc_type": "mg",
+            "pc_mg_levels": 2,
+            "pc_mg_galerkin": "none",
+            **prefixed("mg_levels_", SMOOTHER),
+            **prefixed("mg_coarse_", MUMPS if is_small else GAMG),
+        }
+
+    def begin(self) -> None:
+        """A new matrix is about to be assembled."""
+        if self._matrix.assembled:
+            self._matrix.zeroEntries()
+
+    def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
+        """Add the cells' parts of P^T A P."""
+        vertices, count = self._cell_vertices[cells], self._equations
+        facet_vertices = self._facet_vertices[self._grid.cell_facets[cells]]
+        matches = facet_vertices[..., None] == vertices[:, None, None, :]
+        scalar = (self._basis @ matches).reshape(len(cells), -1, vertices.shape[1])
+        prolongation = np.zeros((len(cells), matrices.shape[1], vertices.shape[1] * count))
+        for equation in range(count):
+            prolongation[:, equation::count, equation::count] = scalar
+        coarse = prolongation.swapaxes(1, 2) @ matrices @ prolongation
+        up = float(os.environ.get("UP", 0))
+        if up:
+            for equation in range(count):
+                own = coarse[:, equation::count, equation::count]
+                t = own.swapaxes(1, 2)
+                skew = np.abs(own - t) / 2
+                d = np.diagonal(own, axis1=1, axis2=2)
+                sym = (own + t) / 2
+                added = up * np.maximum(skew - np.abs(sym) * float(os.environ.get("SY", 0)), 0)
+                i = np.arange(own.shape[1])
+                own -= added
+                own[:, i, i] += added.sum(axis=2)
+        self._layout.add(self._matrix, vertices, coarse)
+
+    def finish(self) -> None:
+        """The matrix is assembled."""
+        self._layout.finish(self._matrix)
+
+    def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        """Give a ``KSP``, whose options are read, its operators."""
+        ksp.setOperators(matrix)
+        pc = ksp.getPC()
+        if pc.getType() == "mg" and pc.getMGLevels() == 2:
+            self.owned.append(self._matrix.convert("aij", PETSc.Mat()))
+            pc.setMGInterpolation(1, self._prolongation)
+            pc.getMGCoarseSolve().setOperators(self.owned[-1])
+
+    def destroy(self) -> None:
+        """Destroy everything."""
+        super().destroy()
+        self._matrix.destroy()
+        self._prolongation.destroy()

@@ -1,0 +1,102 @@
+"""A block system assembled whole by DOLFINx: the check on condensation."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from hdg_ocp import compat, jit
+from hdg_ocp.elimination import Array, NotFiniteError
+from hdg_ocp.evaluation import assign
+from hdg_ocp.kernels import CELL, LOAD, TRACE, Blocks
+from hdg_ocp.linalg.krylov import LinearSolver, Outcome
+from hdg_ocp.linalg.options import Options
+from hdg_ocp.linalg.preconditioners import MUMPS, FieldSplit, Method
+from hdg_ocp.measures import Measures
+from hdg_ocp.parallel import anywhere, norm
+from hdg_ocp.spaces import Iterate, Spaces
+from hdg_ocp.timing import Timer
+
+
+class WholeSystem:
+    """The global system for cell unknowns and traces, with the methods of ``CondensedSystem``."""
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        blocks: Blocks,
+        fixed: NDArray[np.bool_],
+        method: str,
+        options: Options,
+        timer: Timer,
+    ) -> None:
+        self._spaces, self._grid, self._timer = spaces, spaces.grid, timer
+        grid, kinds = spaces.grid, (CELL, TRACE)
+        blocks = {**_zero_loads(spaces), **blocks}
+        forms = {at: jit.form(grid.comm, form, grid.entity_maps) for at, form in blocks.items()}
+        self._a = [[forms.get((row, column)) for column in kinds] for row in kinds]
+        self._L = [forms[row, LOAD] for row in kinds]
+
+        self._values = Iterate(spaces)
+        self._given = fem.Function(spaces.traces)
+        dofs = np.sort(spaces.traces.dofmap.list[grid.facet_cells[fixed]], axis=None)
+        self._condition = fem.dirichletbc(self._given, dofs)
+        self._owned = [
+            space.dofmap.index_map.size_local * space.dofmap.bs
+            for space in (spaces.cells, spaces.traces)
+        ]
+        chosen = Method()
+        if method == "fieldsplit":
+            equation = np.concatenate(
+                [np.arange(self._owned[CELL]) // (grid.tdim + 1), np.arange(self._owned[TRACE])]
+            )
+            chosen = FieldSplit(equation % spaces.equations, spaces.equations, MUMPS)
+        self._solver = LinearSolver(grid.comm, chosen, options, timer)
+        self._matrix: PETSc.Mat | None = None
+
+    def assemble(self, boundary_values: Array | None) -> None:
+        """Assemble the matrix and the right-hand side."""
+        self.close()
+        with self._timer.phase("assemble"):
+            self._given.x.array[:] = 0
+            if boundary_values is not None:
+                assign(self._given, self._grid.facet_cells, boundary_values)
+            self._matrix, vector = compat.assemble_blocks(self._a, self._L, [self._condition])
+            self._load = vector.array_r.copy()
+            vector.destroy()
+            starts, _, entries = self._matrix.getValuesCSR()
+            rows = np.repeat(np.arange(len(self._load)), np.diff(starts))
+            self._row_sizes = np.bincount(rows, np.abs(entries), len(self._load)).astype(float)
+            self._row_sizes[self._row_sizes == 0] = 1
+        if anywhere(self._grid.comm, ~np.isfinite(self._row_sizes + self._load)):
+            raise NotFiniteError("The forms are NaN or infinite. Check the data and the cells.")
+
+    def load_size(self) -> float:
+        """The size of the right-hand side, with each row divided by its own size."""
+        return norm(self._grid.comm, self._load / self._row_sizes)
+
+    def solve(self, rtol: float, guess: Array | None = None) -> tuple[Array, Array, Outcome]:
+        """The cell unknowns and the traces. The guess is not used."""
+        entries, outcome = self._solver.solve(self._matrix, self._row_sizes, self._load, None, rtol)
+        parts = np.split(entries, [self._owned[CELL]])
+        for function, part in zip(self._values.functions, parts, strict=True):
+            function.x.array[: part.size] = part
+            function.x.scatter_forward()
+        return *self._values.get(), outcome
+
+    def close(self) -> None:
+        """Destroy the PETSc objects."""
+        self._solver.release()
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._matrix = None
+
+
+def _zero_loads(spaces: Spaces) -> Blocks:
+    """DOLFINx needs a form for each block of a vector, and UFL would drop a literal zero."""
+    zero, measures = fem.Constant(spaces.grid.mesh, 0.0), Measures(spaces.grid, 0)
+    return {
+        (CELL, LOAD): zero * ufl.TestFunction(spaces.cells)[0] * measures.dx,
+        (TRACE, LOAD): zero * ufl.TestFunction(spaces.traces)[0] * measures.ds,
+    }
