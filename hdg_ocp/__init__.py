@@ -25,6 +25,7 @@ from hdg_ocp.evaluation import l2_norm
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.manufactured import Manufactured, manufacture, paper_example
 from hdg_ocp.mesh_files import read_mesh
+from hdg_ocp.output import plot, plot_convergence, plot_trade_off, write
 from hdg_ocp.postprocessing import Postprocessed, postprocess
 from hdg_ocp.problem import ControlProblem
 from hdg_ocp.solution import Report, Solution, StateSolution
@@ -60,8 +61,12 @@ __all__ = [
     "l2_norm",
     "manufacture",
     "paper_example",
+    "plot",
+    "plot_convergence",
+    "plot_trade_off",
     "postprocess",
     "read_mesh",
     "solve",
     "solve_state",
+    "write",
 ]

@@ -1,0 +1,97 @@
+"""A ``.bp`` folder, written by DOLFINx's ``VTXWriter`` beside its place and then moved there."""
+
+import re
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+from dolfinx import fem, io, mesh
+
+from hdg_ocp.errors import InputError
+from hdg_ocp.evaluation import assign
+from hdg_ocp.output.fields import ResultFields, equispaced
+from hdg_ocp.output.files import require_shared, writing_to
+
+# VTX holds one mesh, so the facets get a folder of their own inside that of the cells.
+FACETS = "facets.bp"
+OWN_FILE = re.compile(r"(data|md|mmd)\.\d+|md\.idx|profiling\.json")
+
+
+def write_bp(fields: ResultFields, path: Path) -> None:
+    """Write the cells' fields to ``path``, and the facets' to ``path / FACETS``."""
+    comm = fields.grid.comm
+    if not dolfinx.common.has_adios2:
+        raise InputError(f"'{path}' needs a DOLFINx that was built with ADIOS2. Write a .pvd file.")
+    work = path.with_name(f".{path.name}.hdg-draft")
+    new, old = work / "new.bp", work / "old.bp"
+    parts = {new: _functions(fields, False), new / FACETS: _functions(fields, True)}
+    try:
+        with writing_to(comm, path):
+            if comm.rank == 0:
+                _tidy(path, work, old)
+                _refuse_foreign(path)
+                work.mkdir(parents=True)
+        # ADIOS2 would leave the other ranks waiting for one that cannot write.
+        with writing_to(comm, path):
+            require_shared(work)
+            (work / f"rank-{comm.rank}").touch()
+        for folder, functions in parts.items():
+            with writing_to(comm, path):
+                if functions:
+                    _write(folder, functions)
+        with writing_to(comm, path):
+            if comm.rank == 0:
+                if path.exists():
+                    path.rename(old)
+                new.rename(path)
+    finally:
+        if comm.rank == 0:
+            with suppress(OSError):
+                _tidy(path, work, old)
+    comm.barrier()
+
+
+def _write(folder: Path, functions: list[fem.Function]) -> None:
+    try:
+        with io.VTXWriter(functions[0].function_space.mesh.comm, folder, functions, "BP4") as file:
+            file.write(0.0)
+    except (RuntimeError, ValueError) as error:
+        raise OSError(str(error)) from error
+
+
+def _functions(fields: ResultFields, on_facets: bool) -> list[fem.Function]:
+    """The fields in VTK's element, on a mesh without the ghost cells that VTX would repeat."""
+    grid = fields.grid
+    msh = grid.facet_mesh if on_facets else grid.mesh
+    dim = msh.topology.dim
+    owned = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    entities = np.argsort(grid.facet_cells)[owned] if on_facets else owned
+    submesh = mesh.create_submesh(msh, dim, owned)[0]
+    functions = []
+    for name, values in fields.at_nodes(entities, on_facets).items():
+        shape = values.shape[2:] if values.shape[2] > 1 else ()
+        space = fem.functionspace(submesh, equispaced(msh.basix_cell(), fields.degree, shape))
+        functions.append(fem.Function(space, name=name))
+        assign(functions[-1], owned, values)
+    return functions
+
+
+def _refuse_foreign(folder: Path) -> None:
+    for entry in folder.iterdir() if folder.exists() else ():
+        if entry.name == FACETS:
+            _refuse_foreign(entry)
+        elif not OWN_FILE.fullmatch(entry.name):
+            raise InputError(
+                f"Writing would delete '{entry}', which is not part of a result. "
+                "Move it, or choose another path."
+            )
+
+
+def _tidy(path: Path, work: Path, old: Path) -> None:
+    """Remove what a write has left, and put back a result that it had only moved aside."""
+    if old.exists() and not path.exists():
+        old.rename(path)
+    if work.exists():
+        shutil.rmtree(work)

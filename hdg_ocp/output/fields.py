@@ -1,0 +1,136 @@
+"""A result's fields at reference points, as arrays by entity, point and component."""
+
+from typing import Any, TypeAlias
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+from hdg_ocp import compat
+from hdg_ocp.elimination import Array
+from hdg_ocp.errors import InputError
+from hdg_ocp.evaluation import FacetProjection, broken_element, in_cells, values_of
+from hdg_ocp.grid import Grid
+from hdg_ocp.postprocessing import Postprocessed
+from hdg_ocp.sampling import INSET
+from hdg_ocp.solution import StateSolution
+
+Result: TypeAlias = StateSolution | Postprocessed
+Indices: TypeAlias = NDArray[np.integer]
+
+NAMES = ("state", "adjoint", "control", "flux", "adjoint_flux", "state_trace", "adjoint_trace")
+
+
+def equispaced(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """The discontinuous Lagrange element whose nodes lie where VTK assumes them."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.ufl.element(
+        "Lagrange", cell, degree, variant, shape=shape or None, discontinuous=True
+    )
+
+
+def inset(points: Array) -> Array:
+    """Reference points moved inwards, so that data that jump on a facet keep to their side."""
+    return points + INSET * (points.mean(axis=0) - points)
+
+
+class ResultFields:
+    """The fields of a result. Evaluating them is collective.
+
+    Args:
+        result: What a user passed as the solution.
+        caller: The function that they passed it to, for errors.
+
+    Attributes:
+        degree: The least degree that holds both the fields and the shape of the cells.
+    """
+
+    def __init__(self, result: Result, caller: str) -> None:
+        if not isinstance(result, Result):
+            raise InputError(
+                f"{caller} takes what solve, solve_state or postprocess returns, "
+                f"not a {type(result).__name__}."
+            )
+        self.grid = Grid.of(result.state.function_space.mesh)
+        self.degree: int = max(result.degree, compat.coordinate_element(self.grid.mesh).degree)
+        self.law, self.targets = result.snapshot.law, result.snapshot.targets
+        self.functions: dict[str, fem.Function] = {
+            name: function
+            for name in NAMES
+            if (function := getattr(result, name, None)) is not None
+        }
+
+    def reference_cell(self, on_facets: bool) -> basix.CellType:
+        """The type of the cells or of the facets."""
+        return self.grid.facet_type if on_facets else self.grid.cell_type
+
+    def names(self, on_facets: bool) -> list[str]:
+        """The functions that live on the cells, or on the facets."""
+        return [
+            name
+            for name, function in self.functions.items()
+            if (function.function_space.mesh is self.grid.facet_mesh) == on_facets
+        ]
+
+    def function(self, name: str, entities: Indices, points: Array) -> Array:
+        """A function on its own cells or facets."""
+        space = self.functions[name].function_space
+        cells = self.grid.facet_cells[entities] if name in self.names(True) else entities
+        basis = space.ufl_element().basix_element.tabulate(0, points)[0, :, :, 0]
+        values = values_of(self.functions[name], cells)
+        return basis @ values.reshape(len(cells), basis.shape[1], space.dofmap.bs)
+
+    def target(self, entities: Indices, points: Array, on_facets: bool) -> Array:
+        """The target, and NaN where there is none.
+
+        Targets that overlap pull the state towards their mean, so that is the value there.
+        """
+        total, count = np.zeros((len(entities), len(points))), np.zeros(len(entities))
+        for target in self.targets:
+            if target.region.on_boundary != on_facets:
+                continue
+            inside = target.region.mask[entities]
+            if on_facets:
+                project = FacetProjection(
+                    self.grid, target.value, target.region, self.degree, 2 * self.degree + 2
+                )
+                basis = broken_element(self.grid.facet_type, self.degree).tabulate(0, points)[0]
+                total[inside] += project()[entities[inside]] @ basis.T
+            else:
+                total[inside] += in_cells(self.grid, target.value, entities[inside], inset(points))
+            count += inside
+        return (total / np.where(count, count, np.nan)[:, None])[..., None]
+
+    def exact_control(self, entities: Indices, points: Array) -> Array:
+        """The control with its kinks inside cells, and NaN outside its region."""
+        inside = self.law.region.mask[entities]
+        values = np.full((len(entities), len(points), 1), np.nan)
+
+        def datum(value: Expr) -> Array:
+            return in_cells(self.grid, value, entities[inside], inset(points))[..., None]
+
+        if not self.law.region.on_boundary:
+            adjoint = self.function("adjoint", entities[inside], points)
+            values[inside] = self.law.at_points(adjoint, datum)
+            return values
+        values[inside] = self.function("control", entities[inside], points)
+        # Between its nodes, a polynomial overshoots the bounds.
+        for bound, clip in ((self.law.lower, np.maximum), (self.law.upper, np.minimum)):
+            if isinstance(bound, fem.Constant):
+                values = clip(values, bound.value)
+        return values
+
+    def at_nodes(self, entities: Indices, on_facets: bool) -> dict[str, Array]:
+        """All that lives on cells, or on facets, at the nodes of the equispaced element."""
+        element = equispaced(self.reference_cell(on_facets), self.degree)
+        points = element.basix_element.points
+        arrays = {name: self.function(name, entities, points) for name in self.names(on_facets)}
+        if not on_facets:
+            undo_inset = np.linalg.inv(element.tabulate(0, inset(points))[0])
+            arrays["target"] = undo_inset @ self.target(entities, points, on_facets)
+        elif any(target.region.on_boundary for target in self.targets):
+            arrays["boundary_target"] = self.target(entities, points, on_facets)
+        return arrays

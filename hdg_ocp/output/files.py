@@ -1,0 +1,73 @@
+"""Paths, and file operations that fail on all ranks or on none."""
+
+import os
+import secrets
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from mpi4py import MPI
+
+from hdg_ocp.errors import InputError
+from hdg_ocp.parallel import collective
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def checked_path(given: Any, suffixes: Collection[str]) -> Path:
+    """A path with one of some suffixes."""
+    if not isinstance(given, str | os.PathLike) or not Path(given).name.isprintable():
+        raise InputError(f"path must be a file name, as a string or a Path, not {given!r}.")
+    path = Path(os.path.expanduser(given))
+    if path.suffix.lower() not in suffixes:
+        raise InputError(
+            f"Cannot tell a format from the name '{path}'. End it with {' or '.join(suffixes)}."
+        )
+    return path
+
+
+@contextmanager
+def writing_to(comm: MPI.Comm, path: PathLike | None) -> Iterator[None]:
+    """Raise on every rank if a file operation fails on any."""
+    with collective(comm):
+        try:
+            yield
+        except OSError as error:
+            where = f" on rank {comm.rank}" if comm.size > 1 else ""
+            raise InputError(
+                f"Cannot write '{path}'{where}: {error}. "
+                "Choose a path that can be written, on a disk with room."
+            ) from error
+
+
+def require_shared(file: Path) -> None:
+    """Check that this rank sees a file that another one wrote."""
+    if not file.exists():
+        raise InputError(
+            f"One rank does not see what another wrote to '{file.parent}'. Give all ranks the "
+            "same path, on a file system that they share, and let no other run write to it."
+        )
+
+
+@contextmanager
+def durable(path: Path) -> Iterator[IO[bytes]]:
+    """A new file that is on the disk when the block ends."""
+    with path.open("xb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def replacing(path: Path, draft: Path | None = None) -> Iterator[IO[bytes]]:
+    """A file that takes the place of ``path`` in one step, once it is complete."""
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError("it is write-protected")
+    draft = draft or path.with_name(f".{secrets.token_hex(6)}.draft")
+    try:
+        with durable(draft) as file:
+            yield file
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

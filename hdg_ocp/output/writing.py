@@ -1,0 +1,38 @@
+"""Files for ParaView."""
+
+from pathlib import Path
+
+from hdg_ocp.errors import InputError
+from hdg_ocp.output.bp import write_bp
+from hdg_ocp.output.fields import Result, ResultFields
+from hdg_ocp.output.files import PathLike, checked_path
+from hdg_ocp.output.pvd import write_pvd
+from hdg_ocp.parallel import collective, parallel_work
+
+WRITERS = {".pvd": write_pvd, ".bp": write_bp}
+
+
+def write(solution: Result, path: PathLike) -> Path:
+    """Write all fields and the target, with their jumps and full degree, for ParaView.
+
+    All ranks call it, and each writes its own cells. Missing folders are made. An earlier result
+    at the same path is replaced only when the new one is complete.
+
+    Args:
+        solution: What ``solve``, ``solve_state`` or ``postprocess`` returned.
+        path: A name that ends with ``.pvd``, or with ``.bp`` where DOLFINx has ADIOS2.
+
+    Returns:
+        The path to open.
+    """
+    fields = ResultFields(solution, "write")
+    comm = fields.grid.comm
+    with collective(comm):
+        file = checked_path(path, WRITERS)
+    if len(names := set(comm.allgather(file.name))) > 1:
+        raise InputError(
+            f"The ranks write one result together: give one path, not {sorted(names)}."
+        )
+    with parallel_work(comm):
+        WRITERS[file.suffix.lower()](fields, file)
+    return file
