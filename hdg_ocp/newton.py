@@ -11,7 +11,7 @@ from hdg_ocp.parallel import log
 from hdg_ocp.spaces import Iterate
 import ufl
 
-MAX_STEPS = 200
+MAX_STEPS = 80
 MAX_HALVINGS = 12
 ROUNDING = 100 * np.finfo(float).eps
 

@@ -89,6 +89,7 @@ class StateSolution:
     Attributes:
         problem: The problem that was solved.
         degree: The degree k of the fields.
+        gamma: The value that gamma had.
         state: y, in the broken space of degree k.
         flux: q = -kappa grad y.
         state_trace: y_hat, on the mesh of all facets.
@@ -99,6 +100,7 @@ class StateSolution:
 
     problem: ControlProblem = field(repr=False)
     degree: int
+    gamma: float
     state: fem.Function = field(repr=False)
     flux: fem.Function = field(repr=False)
     state_trace: fem.Function = field(repr=False)

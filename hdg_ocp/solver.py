@@ -121,6 +121,7 @@ def _solve(driver: Driver) -> dict[str, Any]:
         **fields,
         "problem": system.problem,
         "degree": system.spaces.degree,
+        "gamma": float(system.coefficients.gamma.value),
         "cost": sum(cost_parts.values()),
         "cost_parts": cost_parts,
         "report": replace(report, seconds=driver.timer.collect()),

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +17,7 @@ OPEN_MPI = {
 }
 
 
-def start(*arguments, ranks=1, env=None, cwd=ROOT):
+def start(*arguments, ranks=1, env=None, cwd=ROOT, capture=True):
     """Start `python *arguments`, under mpirun for more than one rank."""
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
@@ -31,9 +30,9 @@ def start(*arguments, ranks=1, env=None, cwd=ROOT):
         cwd=cwd,
         text=True,
         stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        start_new_session=True,
+        stdout=subprocess.PIPE if capture else None,
+        stderr=subprocess.PIPE if capture else None,
+        process_group=0 if capture else None,
     )
 
 
@@ -42,9 +41,9 @@ def finish(process, timeout=300):
     try:
         out, err = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
-        os.killpg(process.pid, signal.SIGTERM)
-        out, err = process.communicate()
-        raise AssertionError(f"No end after {timeout} s:\n{out[-4000:]}\n{err[-4000:]}") from None
+        process.terminate()  # mpirun passes it on to its ranks.
+        output = "\n".join(text[-4000:] for text in process.communicate() if text)
+        raise AssertionError(f"No end after {timeout} s:\n{output}") from None
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 
 

@@ -55,5 +55,4 @@ typedef struct {
 int hdg_eliminate(const hdg_system* system, const int32_t* cells, int count, const double* traces,
                   const hdg_output* output, int32_t* failed_cell);
 
-int hdg_order_cells(int count, int sides, const int32_t* downstream, const double* share,
-                    int32_t* position);
+int hdg_find_loops(int count, int sides, const int32_t* upstream, int32_t* component);

@@ -4,6 +4,8 @@ Where convection dominates, the state's matrix is nearly lower triangular in thi
 adjoint's nearly upper triangular, so that ILU nearly solves both.
 """
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -40,32 +42,45 @@ def outflows(grid: Grid, velocity: Expr, diffusion: Expr) -> Array | None:
 
 def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:
     """The owned facets, each after the facets that feed it, as far as loops allow."""
-    facets, count = grid.cell_facets, grid.num_cells
-    cells = np.broadcast_to(np.arange(count, dtype=np.int32)[:, None], facets.shape)
-    enters = outflow < 0
-    inflow = np.maximum(-outflow, 0)
-    shares = inflow / np.maximum(inflow.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    fed = np.full(grid.num_facets, -1, dtype=np.int32)
-    fed[facets[enters]] = cells[enters]
-    share = np.zeros(grid.num_facets)
-    share[facets[enters]] = shares[enters]
-    downstream = np.where(outflow > 0, fed[facets], -1).astype(np.int32)
-
-    library, borrowed = jit.library(grid.comm), Borrowed()
-    position = np.empty(count, dtype=np.int32)
+    facets, leaves = grid.cell_facets, outflow > 0
+    cells = np.broadcast_to(np.arange(grid.num_cells, dtype=np.int32)[:, None], facets.shape)
+    source = np.full(grid.num_facets, -1, dtype=np.int32)
+    source[facets[leaves]] = cells[leaves]
+    upstream = np.where(outflow < 0, source[facets], -1).astype(np.int32)
+    library = jit.library(grid.comm)
     with collective(grid.comm):
-        status = library.hdg_order_cells(
-            *facets.shape,
-            borrowed.pointer(downstream, np.int32, facets.shape),
-            borrowed.pointer(share[facets], np.float64, facets.shape),
-            borrowed.pointer(position, np.int32, (count,)),
-        )
-        if status != library.HDG_OK:
-            raise MemoryError("No memory is left to order the cells.")
+        position = _sort_cells(library, upstream, grid.midpoints(grid.tdim, cells[:, 0]))
 
     # A facet comes right after the cell that it leaves, or else right before its first cell.
     places = 2 * position[cells].astype(np.int64)
-    key = np.full(grid.num_facets, 2 * count)
+    key = np.full(grid.num_facets, 2 * grid.num_cells)
     np.minimum.at(key, facets, places)
-    key[facets[outflow > 0]] = places[outflow > 0] + 1
+    key[facets[leaves]] = places[leaves] + 1
     return np.argsort(key[: grid.facet_map.size_local], kind="stable")
+
+
+def _sort_cells(library: Any, upstream: NDArray[np.int32], midpoints: Array) -> NDArray[np.int32]:
+    """Each cell's place in a topological order, once the loops in ``upstream`` are cut.
+
+    Each loop is cut where it crosses a plane through its centre in one direction: for a vortex,
+    along one radius. Cutting the weakest links instead gives a spiral, which loses far more.
+    """
+    component, borrowed = np.empty(len(upstream), dtype=np.int32), Borrowed()
+    pointers = [borrowed.pointer(array, np.int32) for array in (upstream, component)]
+    while True:
+        if library.hdg_find_loops(*upstream.shape, *pointers) != library.HDG_OK:
+            raise MemoryError("No memory is left to order the cells.")
+        sizes = np.bincount(component)
+        cells = np.flatnonzero(sizes[component] > 1)
+        if cells.size == 0:
+            return component
+        loop = component[cells]
+        offsets = np.array([x - np.bincount(loop, x)[loop] / sizes[loop] for x in midpoints[cells].T])
+        widest = np.argmax([np.bincount(loop, offset**2) for offset in offsets], axis=0)
+        is_beyond = np.zeros(len(upstream), dtype=bool)
+        is_beyond[cells] = offsets[widest[loop], np.arange(len(cells))] > 0
+        links = upstream[cells]
+        inside = (links >= 0) & (component[links] == loop[:, None])
+        crosses = inside & is_beyond[cells, None] & ~is_beyond[links]
+        # Cells with one and the same midpoint have no plane between them.
+        upstream[cells] = np.where(crosses if crosses.any() else inside, -1, links)

@@ -1,0 +1,141 @@
+"""The formulas and group names of a case, on a mesh."""
+
+import re
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from hdg_ocp import conditions
+from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, suggestion
+from hdg_ocp.case.operations import Evaluation, variables_of
+from hdg_ocp.case.reading import Part
+from hdg_ocp.case.values import OTHER_CELLS, Formula
+from hdg_ocp.data import Number
+from hdg_ocp.domain import Domain, Predicate
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh_files.text import as_typed
+
+IN_CELLS = (conditions.Target, conditions.DistributedControl)
+NORMAL_TOLERANCE = 1e-6
+
+
+class Binding:
+    """Turns the values of a case into the arguments that Python would give. Collective."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain, self._grid = domain, domain.grid
+        self._coordinates = COORDINATES[: self._grid.tdim]
+
+    def datum(self, value: Any, key: str, on_facets: bool) -> Any:
+        """A datum, a part, or a tuple of either."""
+        if isinstance(value, Formula):
+            return self._expression(value, on_facets)
+        if isinstance(value, Part):
+            return self._part(value)
+        if isinstance(value, dict):
+            return self._by_region(value, key, on_facets)
+        if not isinstance(value, tuple):
+            return value
+        if len(value) > (dim := self._grid.tdim) and not isinstance(value[0], Part):
+            raise InputError(f"{key}: {len(value)} entries are too many in {dim}D. {DECIMAL_COMMA}")
+        return tuple(self.datum(part, key, on_facets) for part in value)
+
+    def _part(self, part: Part) -> Any:
+        on_facets = part.kind not in IN_CELLS
+        arguments = {}
+        for name, value in part.arguments.items():
+            key = f"{part.key}.{name}"
+            if name == "on":
+                arguments[name] = [self._region(each, key, on_facets) for each in value]
+            else:
+                arguments[name] = self.datum(value, key, on_facets)
+        return part.kind(**arguments)
+
+    def _by_region(self, pieces: dict[str, Any], key: str, on_facets: bool) -> dict[Any, Any]:
+        groups = [group for group in self._domain.groups if group.dim == self._grid.tdim]
+        bound = {}
+        for name, value in pieces.items():
+            group = None if name == OTHER_CELLS else self._group(as_typed(name), key, False)
+            tagged = {other.tag for other in groups if str(other.tag) == name}
+            if group in bound or any(g.name == name and tagged - {g.tag} for g in groups):
+                raise InputError(
+                    f"{key}: {name!r} is given twice, or is one group's name and another's tag. "
+                    "Name each group once, by something that only it has."
+                )
+            bound[group] = self.datum(value, f"{key}.{name}", on_facets)
+        return bound
+
+    def _region(self, on: int | str | Formula, key: str, on_facets: bool) -> int | str | Predicate:
+        if isinstance(on, Formula):
+            return self._predicate(on)
+        if isinstance(on, int):
+            return on
+        if on not in self._domain.names and re.search("[<>=]", on):
+            raise InputError(
+                f'{key}: text is a group\'s name. For a condition, write {{ where = "{on}" }}.'
+            )
+        return self._group(on, key, on_facets)
+
+    def _group(self, name: str, key: str, on_facets: bool) -> int | str:
+        """A group's name, or else its tag."""
+        groups = [g for g in self._domain.groups if g.dim == self._grid.tdim - on_facets]
+        names = [group.name for group in groups if group.name is not None]
+        if name not in names and re.fullmatch(r"-?[0-9]{1,18}", name):
+            return int(name)
+        if name in self._domain.names:
+            return name
+        cure = 'Use a formula, or on = { where = "x < 1" }.'
+        if groups:
+            cure = suggestion(name, names + [str(group.tag) for group in groups])
+        kind = "facets" if on_facets else "cells"
+        raise InputError(f"{key}: the mesh has no group of {kind} {name!r}. {cure}")
+
+    def _expression(self, formula: Formula, on_facets: bool) -> Any:
+        msh = self._domain.mesh
+        variables = dict(zip(COORDINATES, ufl.SpatialCoordinate(msh), strict=False))
+        tolerances = {}
+        if on_facets:  # Only there can equality hold on more than a null set.
+            variables |= dict(zip(NORMAL, ufl.FacetNormal(msh), strict=False))
+            tolerances = self._tolerances | dict.fromkeys(NORMAL, NORMAL_TOLERANCE)
+        self._check_variables(formula, list(variables))
+        # As constants, numbers can change from run to run with no new compilation.
+        evaluate = Evaluation("ufl", variables, lambda v: Number(self._grid, v), tolerances)
+        return evaluate(formula.tree)
+
+    def _predicate(self, formula: Formula) -> Predicate:
+        self._check_variables(formula, list(self._coordinates))
+        tolerances = self._tolerances
+
+        def holds(x: NDArray[np.float64]) -> Any:
+            variables = dict(zip(COORDINATES, x, strict=True))
+            with np.errstate(all="ignore"):
+                return Evaluation("numpy", variables, np.float64, tolerances)(formula.tree)
+
+        return holds
+
+    def _check_variables(self, formula: Formula, known: list[str]) -> None:
+        for name in sorted(variables_of(formula.tree).difference(known)):
+            is_missing_axis = name[-1] not in self._coordinates
+            cause = "the mesh is 2D" if is_missing_axis else "only boundary data have a normal"
+            raise InputError(
+                f"{formula.key}: {cause}, so there is no {name}. Use {', '.join(known)}."
+            )
+
+    @cached_property
+    def _tolerances(self) -> dict[str, float]:
+        """Enough for coordinates in single precision, yet far below the shortest edge."""
+        grid = self._grid
+        corners = grid.corners(grid.tdim, np.arange(grid.num_cells))
+        shortest = min(
+            np.linalg.norm(a - b, axis=1).min(initial=np.inf)
+            for a, b in combinations(corners.swapaxes(0, 1), 2)
+        )
+        shortest = grid.comm.allreduce(shortest, op=MPI.MIN)
+        reach = np.abs(grid.extent()).max()
+        return dict.fromkeys(self._coordinates, float(min(1e-6 * reach, 1e-3 * shortest)))

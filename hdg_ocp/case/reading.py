@@ -1,0 +1,226 @@
+"""The keys of a case file, and all the checks that need no mesh."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from hdg_ocp import conditions
+from hdg_ocp.case import values
+from hdg_ocp.case.formulas import DECIMAL_COMMA
+from hdg_ocp.case.text import parse_toml, read_text
+from hdg_ocp.case.values import Reader, datum, refusal, table
+from hdg_ocp.driver import METHODS
+from hdg_ocp.errors import InputError
+from hdg_ocp.parallel import collective
+
+FORMAT = 1
+
+# The cells of each built-in mesh, the default first.
+CELL_TYPES = {"rectangle": ("triangle", "quadrilateral"), "box": ("tetrahedron", "hexahedron")}
+BOUNDARY_TYPES = (conditions.Dirichlet, conditions.Neumann, conditions.Robin)
+TARGET_TYPES = (conditions.Target, conditions.BoundaryTarget)
+CONTROL_TYPES = (conditions.DistributedControl, conditions.FluxControl)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A boundary condition, a target or the control, before there is a mesh."""
+
+    kind: type
+    key: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A checked case file.
+
+    Attributes:
+        path: The file.
+        text: What it holds.
+        domain: ``file``, or else ``corners``, ``n`` and ``cell_type``.
+        problem: The arguments of ``ControlProblem``, with formulas and parts yet to be built.
+        solver: Those of ``Solver``.
+        folder: Where the results go.
+        picture: Whether they include a picture.
+    """
+
+    path: Path
+    text: str
+    domain: dict[str, Any]
+    problem: dict[str, Any]
+    solver: dict[str, Any]
+    folder: Path
+    picture: bool
+
+
+def read_case(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
+    """Read a case on the first rank and check it on all."""
+    try:
+        text = None
+        with collective(comm):
+            if comm.rank == 0:
+                text = read_text(path)
+        return parse_case(comm.bcast(text), path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_case(text: str, path: Path) -> Case:
+    """The case in a text. Its paths are relative to the folder of ``path``."""
+    tables = parse_toml(text)
+    # First, because a later format may have keys that this one does not know.
+    if (version := values.whole(tables.get("format", FORMAT), "format")) != FORMAT:
+        raise InputError(
+            f"format: this release reads format {FORMAT}, not {version}. "
+            f"Upgrade hdg-ocp, or write format = {FORMAT}."
+        )
+    found = table(tables, "", CASE, advice=ADVICE)
+    for key, example in REQUIRED.items():
+        if key not in found:
+            raise InputError(f"{key}: this key is missing. Add it, as in {example}.")
+    del found["format"]
+    domain, solver, output = (found.pop(key, {}) for key in ("domain", "solver", "output"))
+    if "file" in domain:
+        domain["file"] = values.located(domain["file"], path.parent)
+    folder = values.located(output.get("folder", f"results/{path.stem}"), path.parent)
+    return Case(path, text, domain, found, solver, folder, output.get("picture", True))
+
+
+def _section(value: Any, key: str, readers: Mapping[str, Reader], **options: Any) -> dict[str, Any]:
+    return table(value, key, readers, advice=ADVICE, **options)
+
+
+def _domain(value: Any, key: str) -> dict[str, Any]:
+    found = _section(value, key, DOMAIN)
+    sources = [name for name in ("file", *CELL_TYPES) if name in found]
+    if len(sources) != 1:
+        raise InputError(f"{key}: give exactly one of file, rectangle and box.")
+    (source,) = sources
+    if source == "file":
+        for name in sorted(found.keys() - {"file"}):
+            raise InputError(f"{key}.{name}: a mesh file has its own cells. Leave this key out.")
+        return found
+    corners, n = found[source], found.get("n")
+    dim = len(corners[0])
+    if n is None:
+        raise InputError(f"{key}.n: this key is missing. Add the cells along each axis: n = 16.")
+    if isinstance(n, list) and len(n) != dim:
+        raise refusal(n, f"{key}.n", f"one number, or a list of {dim}")
+    cell_types = CELL_TYPES[source]
+    cell_type = found.get("cell_type", cell_types[0])
+    if cell_type not in cell_types:
+        raise refusal(cell_type, f"{key}.cell_type", f"{' or '.join(cell_types)} for a {source}")
+    return {
+        "corners": corners,
+        "n": n if isinstance(n, list) else [n] * dim,
+        "cell_type": cell_type,
+    }
+
+
+def _corners(value: Any, key: str, dim: int) -> list[list[float]]:
+    wanted = f"the lowest and the highest corner, such as {[[0] * dim, [1] * dim]}"
+    if not (isinstance(value, list) and len(value) == 2 and all(type(c) is list for c in value)):
+        raise refusal(value, key, wanted)
+    low, high = ([values.number(x, key) for x in corner] for corner in value)
+    if max(len(low), len(high)) > dim:
+        raise InputError(f"{refusal(value, key, wanted)} {DECIMAL_COMMA}")
+    if min(len(low), len(high)) < dim or any(a >= b for a, b in zip(low, high, strict=True)):
+        raise refusal(value, key, wanted)
+    return [low, high]
+
+
+def _counts(value: Any, key: str) -> int | list[int]:
+    if isinstance(value, list):
+        return [values.whole(count, key, least=1) for count in value]
+    return values.whole(value, key, least=1)
+
+
+def _part(value: Any, key: str, kinds: tuple[type, ...]) -> Part:
+    if not isinstance(value, dict):
+        raise refusal(value, key, "a table")
+    by_name = {kind.__name__: kind for kind in kinds}
+    read_type = values.one_of(*by_name)
+    if "type" in value:
+        kind = by_name[read_type(value["type"], f"{key}.type")]
+    else:  # A boundary condition has no default, but a misspelt key is the likelier fault.
+        kind = conditions.Robin if kinds is BOUNDARY_TYPES else kinds[0]
+    readers = {f.name: values.region if f.name == "on" else datum for f in fields(kind)}
+    required = ["type"] if kinds is BOUNDARY_TYPES else []
+    required += [field.name for field in fields(kind) if field.default is MISSING]
+    arguments = _section(value, key, {"type": read_type, **readers}, required=required)
+    arguments.pop("type", None)
+    return Part(kind, key, arguments)
+
+
+def _datum_or_parts(value: Any, key: str, kinds: tuple[type, ...]) -> Any:
+    if isinstance(value, list):
+        return tuple(_part(part, f"{key}[{i}]", kinds) for i, part in enumerate(value))
+    if isinstance(value, dict) and value.keys() & {"type", "value", "on"}:
+        return _part(value, key, kinds)
+    return datum(value, key)
+
+
+def _petsc_options(value: Any, key: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise refusal(value, key, "a table such as { ksp_max_it = 50 }")
+    for name, setting in value.items():
+        if not isinstance(setting, str | int | float):
+            raise refusal(setting, f"{key}.{name}", "a word, a number, true or false")
+    return {name: None if setting == "" else setting for name, setting in value.items()}
+
+
+DOMAIN: dict[str, Reader] = {
+    "file": values.path,
+    "rectangle": partial(_corners, dim=2),
+    "box": partial(_corners, dim=3),
+    "n": _counts,
+    "cell_type": values.one_of(*CELL_TYPES["rectangle"], *CELL_TYPES["box"]),
+}
+SOLVER: dict[str, Reader] = {
+    "degree": values.whole,
+    "tau": datum,
+    "tau_2": datum,
+    "method": values.one_of(*METHODS),
+    "condense": values.switch,
+    "rtol": values.positive,
+    "quadrature_degree": values.whole,
+    "petsc_options": _petsc_options,
+}
+OUTPUT: dict[str, Reader] = {"folder": values.path, "picture": values.switch}
+CASE: dict[str, Reader] = {
+    "format": values.whole,
+    "domain": _domain,
+    "target": partial(_datum_or_parts, kinds=TARGET_TYPES),
+    "gamma": values.positive,
+    **dict.fromkeys(["diffusion", "velocity", "reaction", "source"], datum),
+    "boundary": partial(_datum_or_parts, kinds=BOUNDARY_TYPES),
+    "control": partial(_part, kinds=CONTROL_TYPES),
+    "solver": partial(_section, readers=SOLVER),
+    "output": partial(_section, readers=OUTPUT),
+}
+REQUIRED = {
+    "format": f"format = {FORMAT}, at the top of the file",
+    "domain": 'a table [domain] with file = "mesh.msh"',
+    "target": 'target = "sin(pi*x)", above the first [table]',
+    "gamma": "gamma = 1e-4, above the first [table]",
+}
+# For keys in the wrong table, and for other names of the same things.
+ADVICE = {
+    **dict.fromkeys(CASE, "It belongs at the top of the file, above the first [table]."),
+    **dict.fromkeys(DOMAIN, "It belongs in [domain]."),
+    **dict.fromkeys(SOLVER, "It belongs in [solver]."),
+    **dict.fromkeys(OUTPUT, "It belongs in [output]."),
+    **dict.fromkeys(["lower", "upper", "sparsity"], "It belongs in [control]."),
+    "coefficient": 'It belongs to a boundary condition with type = "Robin".',
+    "where": 'Write on = { where = "..." }.',
+    "mesh": "Did you mean 'domain'?",
+    "version": "Did you mean 'format'?",
+    "kappa": "Did you mean 'diffusion'?",
+    "beta": "Did you mean 'velocity'?",
+    "sigma": "Did you mean 'reaction'?",
+}

@@ -1,0 +1,173 @@
+"""Readers for the kinds of value in a case. Each takes a value and its key, for errors."""
+
+import math
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from hdg_ocp.case.formulas import excerpt, parse, suggestion
+from hdg_ocp.case.operations import Tree
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh_files.text import as_typed
+
+Reader: TypeAlias = Callable[[Any, str], Any]
+
+# In data by region, the key for the cells that no other key names.
+OTHER_CELLS = "*"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula that is not constant, and the key that holds it."""
+
+    tree: Tree
+    key: str
+
+
+def refusal(value: Any, key: str, wanted: str) -> InputError:
+    """The error for a value of the wrong kind."""
+    return InputError(f"{key}: expected {wanted}, but found {excerpt(value)}.")
+
+
+def _parsed(text: str, key: str, condition: bool = False) -> Tree:
+    try:
+        return parse(text, condition=condition)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def scalar(value: Any, key: str) -> float | Formula:
+    """A number or a formula."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise refusal(value, key, "a number, or a formula in quotes")
+    tree = value if isinstance(value, float) else _parsed(str(value), key)
+    return tree if isinstance(tree, float) else Formula(tree, key)
+
+
+def number(value: Any, key: str) -> float:
+    """A finite number, which may be written as a constant formula."""
+    found = None if isinstance(value, bool | list | dict) else scalar(value, key)
+    if not isinstance(found, float) or not math.isfinite(found):
+        raise refusal(value, key, "a finite number")
+    return found
+
+
+def positive(value: Any, key: str) -> float:
+    """A number above zero."""
+    if (found := number(value, key)) <= 0:
+        raise refusal(value, key, "a positive number")
+    return found
+
+
+def whole(value: Any, key: str, least: int = 0) -> int:
+    """A whole number."""
+    found = number(value, key)
+    if not found.is_integer() or found < least:
+        raise refusal(value, key, f"a whole number, {least} or more")
+    return int(found)
+
+
+def switch(value: Any, key: str) -> bool:
+    """True or false."""
+    word = str(value).strip().lower()
+    if word not in ("true", "false"):
+        raise refusal(value, key, "true or false")
+    return word == "true"
+
+
+def path(value: Any, key: str) -> str:
+    """The path of a file or folder, with either kind of slash."""
+    if not isinstance(value, str) or not value.strip():
+        raise refusal(value, key, "a path in quotes")
+    if any(character < " " for character in value):
+        raise refusal(value, key, "a path with / in place of \\")
+    return value.strip().replace("\\", "/")
+
+
+def located(given: str, folder: Path) -> Path:
+    """Where a path leads from a folder."""
+    return folder / os.path.expanduser(given)
+
+
+def one_of(*words: str) -> Reader:
+    """A reader for one of some words, in any case."""
+
+    def read(value: Any, key: str) -> str:
+        for word in words:
+            if word.lower() == str(value).strip().lower():
+                return word
+        raise InputError(f"{key}: {excerpt(value)} is unknown. {suggestion(str(value), words)}")
+
+    return read
+
+
+def tensor(value: Any, key: str, rank: int = 2) -> Any:
+    """A scalar, a vector or a matrix."""
+    if isinstance(value, list) and value and rank:
+        return tuple(tensor(part, f"{key}[{i}]", rank - 1) for i, part in enumerate(value))
+    return scalar(value, key)
+
+
+def datum(value: Any, key: str) -> Any:
+    """A tensor, or a table of them by group of cells."""
+    if not isinstance(value, dict):
+        return tensor(value, key)
+    if not value:
+        raise refusal(value, key, "a value for at least one group of cells")
+    return {name: tensor(part, f"{key}.{name}") for name, part in value.items()}
+
+
+def region(value: Any, key: str) -> tuple[int | str | Formula, ...]:
+    """Tags, group names and conditions."""
+    if not isinstance(value, list) or not value:
+        return (_region_part(value, key),)
+    return tuple(_region_part(part, f"{key}[{i}]") for i, part in enumerate(value))
+
+
+def _region_part(value: Any, key: str) -> int | str | Formula:
+    if isinstance(value, dict):
+        return table(value, key, {"where": _condition}, required=["where"])["where"]
+    if isinstance(value, str):
+        return as_typed(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 != 0:
+        raise refusal(value, key, 'a tag, a group name, { where = "x < 1" } or a list of these')
+    return int(value)
+
+
+def _condition(value: Any, key: str) -> Formula:
+    if not isinstance(value, str):
+        raise refusal(value, key, 'a condition in quotes, such as "x < 1"')
+    return Formula(_parsed(value, key, condition=True), key)
+
+
+def table(
+    value: Any,
+    key: str,
+    readers: Mapping[str, Reader],
+    required: Collection[str] = (),
+    advice: Mapping[str, str] | None = None,
+) -> dict[str, Any]:
+    """A table, each of whose keys has a reader.
+
+    Args:
+        value: The table.
+        key: Its own key, which is empty for the whole file.
+        readers: The reader for each allowed key.
+        required: The keys that must be there.
+        advice: What to say about some keys that are not allowed.
+    """
+    if not isinstance(value, dict):
+        raise refusal(value, key, f"a table with keys out of {', '.join(readers)}")
+    prefix = f"{key}." if key else ""
+    for name in value:
+        if name not in readers:
+            cure = (advice or {}).get(name) or suggestion(name, readers)
+            shown = name if name.isidentifier() else excerpt(name)
+            raise InputError(f"{prefix}{shown}: this key is unknown. {cure}")
+    found = {name: readers[name](part, prefix + name) for name, part in value.items()}
+    for name in required:
+        if name not in value:
+            raise InputError(f"{prefix}{name}: this key is missing. Add it.")
+    return found

@@ -1,0 +1,5 @@
+"""The command ``hdg-ocp``."""
+
+from hdg_ocp.cli.running import main
+
+__all__ = ["main"]

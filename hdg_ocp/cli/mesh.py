@@ -1,0 +1,47 @@
+"""``hdg-ocp mesh``: what a case can name in a mesh."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import hdg_ocp as hdg
+from hdg_ocp.cli.console import say, say_rows
+from hdg_ocp.parallel import sum_shared
+
+
+def describe_mesh(path: Path) -> None:
+    """Print the cells, the size and the groups of a mesh."""
+    domain = hdg.read_mesh(path)
+    grid, topology = domain.grid, domain.mesh.topology
+    owned = slice(grid.facet_map.size_local)
+
+    def count(mask: np.ndarray) -> int:
+        return grid.comm.allreduce(int(np.count_nonzero(mask)))
+
+    def members(group: hdg.Group) -> str:
+        if group.dim == grid.tdim:
+            return f"{count(group.entities < grid.num_cells)} cells"
+        marks = np.bincount(group.entities, minlength=grid.num_facets)
+        facets = sum_shared(grid.facet_map, marks)[owned] > 0
+        outer = count(facets & grid.on_boundary[owned])
+        inner = count(facets) - outer
+        return f"{outer} boundary facets" + (f", {inner} interior facets" if inner else "")
+
+    say_rows(
+        {
+            "cells": f"{topology.index_map(grid.tdim).size_global} ({topology.cell_name()})",
+            "facets": f"{grid.facet_map.size_global}, "
+            f"of which {count(grid.on_boundary[owned])} on the boundary",
+            "vertices": topology.index_map(0).size_global,
+            "extent": grid.describe_extent(),
+        }
+    )
+    if not domain.groups:
+        say('\nThere are no groups. Choose regions by conditions: on = { where = "x == 0" }.')
+        return
+    names = [json.dumps(g.name, ensure_ascii=False) if g.name else "" for g in domain.groups]
+    width = max(map(len, ["name", *names]))
+    say(f"\n{'tag':>5}  {'name':{width}}  members")
+    for group, name in zip(domain.groups, names, strict=True):
+        say(f"{group.tag:5}  {name:{width}}  {members(group)}")

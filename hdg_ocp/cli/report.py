@@ -1,0 +1,82 @@
+"""The JSON report. Its keys keep their meaning in later releases, so each is spelt out here."""
+
+import inspect
+import math
+import sys
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import hdg_ocp as hdg
+from hdg_ocp import stack
+from hdg_ocp.case import Case
+from hdg_ocp.case.reading import SOLVER
+from hdg_ocp.case.text import parse_toml
+from hdg_ocp.cli.results import file_names
+from hdg_ocp.evaluation import values_of
+
+REPORT_FORMAT = 1
+
+
+def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str, Any]:
+    """All that is known of a solve, as JSON's types. Collective."""
+    grid, topology = solution.problem.domain.grid, solution.problem.mesh.topology
+    report = solution.report
+    return {
+        "format": REPORT_FORMAT,
+        "cost": solution.cost,
+        "cost_parts": dict(solution.cost_parts),
+        "control_range": control_range(solution),
+        "seconds": seconds,
+        "report": {
+            "method": report.method,
+            "iterations": report.iterations,
+            "newton_steps": report.newton_steps,
+            "iterations_per_step": list(report.iterations_per_step),
+            "residual": report.residual,
+            "cell_unknowns": report.cell_unknowns,
+            "trace_unknowns": report.trace_unknowns,
+            "seconds": dict(report.seconds),
+        },
+        "mesh": {
+            "cell_type": topology.cell_name(),
+            "cells": topology.index_map(grid.tdim).size_global,
+            "extent": [corner.tolist() for corner in grid.extent()],
+        },
+        "settings": _without_infinity(_settings(case)),
+        "case": {"path": str(case.path.absolute()), "text": case.text},
+        "files": file_names(case),
+        "ranks": grid.comm.size,
+        "versions": {"hdg_ocp": hdg.__version__, **stack.versions()},
+    }
+
+
+def control_range(solution: hdg.Solution) -> list[float]:
+    """The least and the greatest nodal value of the control, where it acts."""
+    grid, region = solution.problem.domain.grid, solution.snapshot.law.region
+    entities = np.flatnonzero(region.mask)
+    cells = grid.facet_cells[entities] if region.on_boundary else entities
+    values = values_of(solution.control, cells)
+    return [
+        grid.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN),
+        grid.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX),
+    ]
+
+
+def _settings(case: Case) -> dict[str, Any]:
+    """Gamma and the solver's options as they were used: defaults, then the case, then flags."""
+    parameters = inspect.signature(hdg.Solver).parameters
+    options = {key: case.solver.get(key, parameters[key].default) for key in SOLVER}
+    written = parse_toml(case.text).get("solver", {})
+    options |= {key: written.get(key) for key in ("tau", "tau_2")}
+    command_line = stack.split_petsc_arguments(sys.argv[1:])[1]
+    options["petsc_options"] = (options["petsc_options"] or {}) | command_line
+    return {"gamma": case.problem["gamma"], **options}
+
+
+def _without_infinity(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_infinity(part) for key, part in value.items()}
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,96 @@
+"""The output folder, in which earlier results stay whole until the new ones are complete."""
+
+import json
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import hdg_ocp as hdg
+from hdg_ocp.case import Case
+from hdg_ocp.output.files import durable, writing_to
+
+FILES = {"fields": "solution.pvd", "picture": "solution.png", "report": "report.json"}
+
+
+def file_names(case: Case) -> dict[str, str]:
+    """The files that a case writes."""
+    return {kind: name for kind, name in FILES.items() if case.picture or kind != "picture"}
+
+
+@contextmanager
+def _blaming(destination: str) -> Iterator[None]:
+    try:
+        yield
+    except hdg.InputError as error:
+        raise hdg.InputError(f"{destination}: {error}") from error
+
+
+def check_folder(comm: MPI.Comm, case: Case, destination: str) -> None:
+    """Find out before the solve whether every rank can write, and leave nothing behind.
+
+    Args:
+        comm: The ranks.
+        case: The case.
+        destination: The key or flag that chose the folder, for errors.
+    """
+    with _blaming(destination), writing_to(comm, case.folder):
+        pieces = case.folder / f"{FILES['fields']}.pieces"
+        for wanted in (case.folder, pieces):
+            nearest = next(path for path in (wanted, *wanted.parents) if _is_there(path))
+            try:
+                tempfile.TemporaryFile(dir=nearest).close()
+            except OSError as error:
+                raise OSError(f"no file can be made in '{nearest}' ({error.strerror})") from error
+        for path in (case.folder / name for name in FILES.values()):
+            if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+                raise OSError(f"'{path.name}' there is write-protected, or is no file")
+
+
+def _is_there(path: Path) -> bool:
+    """Unlike ``exists``, this raises for a name that no file can have."""
+    try:
+        path.lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
+def write_results(
+    case: Case, solution: hdg.Solution, report: dict[str, Any], destination: str
+) -> None:
+    """Draft the picture and the report, write the fields, and only then put the drafts in place."""
+    comm, folder = solution.problem.mesh.comm, case.folder
+    stamp = comm.bcast(secrets.token_hex(6))
+    drafts = {kind: folder / f".{stamp}-{FILES[kind]}" for kind in ("picture", "report")}
+    try:
+        with _blaming(destination):
+            with writing_to(comm, folder):
+                if comm.rank == 0:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    with durable(drafts["report"]) as file:
+                        file.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
+            if case.picture:
+                hdg.plot(solution, drafts["picture"])
+            hdg.write(solution, folder / FILES["fields"])
+            with writing_to(comm, folder):
+                if comm.rank == 0:
+                    _publish(drafts, folder)
+    finally:
+        if comm.rank == 0:
+            for draft in drafts.values():
+                with suppress(OSError):
+                    draft.unlink()
+
+
+def _publish(drafts: dict[str, Path], folder: Path) -> None:
+    for kind, draft in drafts.items():
+        if draft.exists():
+            draft.replace(folder / FILES[kind])
+        else:  # An earlier picture would show another solution.
+            (folder / FILES[kind]).unlink(missing_ok=True)

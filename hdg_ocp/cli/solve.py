@@ -1,0 +1,68 @@
+"""``hdg-ocp solve``: from a case to its results."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import hdg_ocp as hdg
+from hdg_ocp.case import Case, build_problem, naming_keys, read_case, solver_options, values
+from hdg_ocp.case.reading import SOLVER
+from hdg_ocp.cli.console import say_rows
+from hdg_ocp.cli.report import make_report
+from hdg_ocp.cli.results import check_folder, write_results
+from hdg_ocp.parallel import log
+
+
+def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: str | None) -> None:
+    """Solve a case, with ``gamma``, ``degree`` and ``method`` overridden unless they are None."""
+    comm, start = MPI.COMM_WORLD, time.perf_counter()
+    case = _overridden(read_case(path), output, **overrides)
+    destination = f"{path}: output.folder" if output is None else "--output"
+    check_folder(comm, case, destination)
+
+    log(comm, f"setting up {path} on {comm.size} rank{'s' * (comm.size > 1)}")
+    problem = build_problem(case, check_memory=not no_memory_check)
+    options = solver_options(case, problem.domain)
+    log(comm, "solving")
+    try:
+        with naming_keys(case):
+            solution = hdg.solve(problem, **options)
+    except hdg.ConvergenceError as error:
+        raise hdg.ConvergenceError(f"{path}: {error}") from error
+
+    report = make_report(case, solution, time.perf_counter() - start)
+    log(comm, f"writing to {case.folder}")
+    write_results(case, solution, report, destination)
+    _summarise(case, report)
+
+
+def _overridden(case: Case, output: str | None, gamma: str | None, **options: str | None) -> Case:
+    if gamma is not None:
+        case = replace(case, problem={**case.problem, "gamma": values.positive(gamma, "--gamma")})
+    if output is not None:
+        case = replace(case, folder=values.located(values.path(output, "--output"), Path()))
+    given = {
+        key: SOLVER[key](text, f"--{key}") for key, text in options.items() if text is not None
+    }
+    return replace(case, solver=case.solver | given)
+
+
+def _summarise(case: Case, report: dict[str, Any]) -> None:
+    solve, (least, greatest) = report["report"], report["control_range"]
+    steps = f" in {solve['newton_steps']} Newton steps" if solve["newton_steps"] else ""
+    say_rows(
+        {
+            "cost": f"{report['cost']:.6e}",
+            **{f"  {name}": f"{part:.6e}" for name, part in report["cost_parts"].items()},
+            "control range": f"{least:.6g} to {greatest:.6g}",
+            "unknowns": f"{solve['trace_unknowns']} on the facets of {report['mesh']['cells']} "
+            f"cells, at degree {report['settings']['degree']}",
+            "iterations": f"{solve['iterations']}{steps} ({solve['method']}), "
+            f"to a residual of {solve['residual']:.1e}",
+            "time": f"{report['seconds']:.1f} s",
+            "results": f"{case.folder}: {', '.join(report['files'].values())}",
+        }
+    )

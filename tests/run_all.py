@@ -1,0 +1,17 @@
+"""The whole suite: on one rank, then under MPI. Further arguments go to pytest."""
+
+import sys
+
+from processes import finish, start
+
+# The ranks, the tests that run on them, and the seconds after which a run counts as hung.
+RUNS = [(1, "-n 2", 3000), (2, "", 1500), (3, "-m three_ranks", 600)]
+
+for ranks, selection, timeout in RUNS:
+    print(f"Tests on {ranks} rank{'s' * (ranks > 1)}", flush=True)
+    arguments = ["-q", "-p", "no:cacheprovider", *selection.split(), *sys.argv[1:]]
+    # One rank's failure leaves the others waiting, so a parallel run stops at the first.
+    arguments += ["-x"] * (ranks > 1)
+    result = finish(start("-m", "pytest", *arguments, ranks=ranks, capture=False), timeout)
+    if result.returncode not in (0, 5):  # 5: the arguments select no test for these ranks.
+        sys.exit(result.returncode)

@@ -1,0 +1,169 @@
+"""The command: what it prints and writes, and how it ends."""
+
+import json
+
+from mpi4py import MPI
+
+import processes
+import pytest
+from test_case_files import MANUAL, WALL
+
+import hdg_ocp as hdg
+from hdg_ocp.cli import main, verify
+
+COMM = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command in this process, and gives all ranks the first one's output."""
+
+    def run(*arguments, code=0):
+        capsys.readouterr()
+        returned = main([str(argument) for argument in arguments])
+        outputs = COMM.allgather("".join(capsys.readouterr()))
+        assert returned == code, outputs
+        assert not any(outputs[1:])
+        return outputs[0]
+
+    return run
+
+
+def put(path, text):
+    COMM.barrier()
+    if COMM.rank == 0:
+        path.write_text(text)
+    COMM.barrier()
+    return path
+
+
+def contents(folder):
+    found = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    COMM.barrier()
+    return found
+
+
+@pytest.fixture
+def case(folder):
+    return put(folder / "case.toml", MANUAL[0])
+
+
+def test_help_and_version(command):
+    assert command("--version") == f"hdg-ocp {hdg.__version__}\n"
+    assert all(word in command("--help") for word in ("init", "solve", "mesh", "verify"))
+    assert "--gamma" in command("solve", "--help")
+
+
+def test_init_writes_a_case_that_runs_and_overwrites_nothing(command, folder):
+    command("init", folder / "first.toml")
+    summary = command("solve", folder / "first.toml")
+    assert all(word in summary for word in ("solving", "misfit", "range", "iterations", "time"))
+    for name in ("solution.pvd", "solution.png", "report.json"):
+        assert (folder / "results/first" / name).stat().st_size > 0
+    put(folder / "first.toml", "mine")
+    assert "exists already" in command("init", folder / "first.toml", code=2)
+    assert (folder / "first.toml").read_text() == "mine"
+
+
+def test_flags_override_the_case_and_reach_the_report(command, case, folder):
+    flags = ["--gamma", "1e-2", "--degree", "1", "--method", "multigrid", "-o", folder / "out"]
+    summary = command("solve", case, *flags, "--quiet")
+    report = json.loads((folder / "out/report.json").read_text())
+    assert report["format"] == 1
+    assert report["cost"] == pytest.approx(1e-2 / (8 * (1 + 4e-2 * 3.14159**4)), rel=1e-2)
+    assert report["cost"] == pytest.approx(sum(report["cost_parts"].values()))
+    assert summary.split()[:2] == ["cost", f"{report['cost']:.6e}"]
+    assert (report["settings"]["gamma"], report["report"]["method"]) == (1e-2, "multigrid")
+    assert (report["ranks"], report["mesh"]["cells"]) == (COMM.size, 512)
+    assert {"hdg_ocp", "dolfinx", "petsc", "mpi"} <= report["versions"].keys()
+    manual = (processes.ROOT / "docs/case-files.md").read_text("utf-8")
+    assert all(f"`{key}`" in manual for key in [*report, *report["report"], *report["settings"]])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--gamma", "0,1"], "decimal comma"),
+        (["--degree", "1.5"], "--degree: expected a whole number"),
+        (["--degree", "99"], "degree 99 is too high"),
+        (["--method", "drect"], "Did you mean 'direct'"),
+        (["--gam", "1"], "unrecognized"),
+    ],
+)
+def test_bad_flags(command, case, flags, message):
+    assert message in command("solve", case, *flags, code=2)
+
+
+def test_files_that_are_no_case(command, folder):
+    assert "none.toml: there is no such file" in command("solve", folder / "none.toml", code=2)
+    assert "cannot read" in command("solve", folder, code=2)
+    assert "a mesh, not a case" in command("solve", put(folder / "wall.msh", WALL), code=2)
+    assert "COMMAND" in command(code=2)
+
+
+def test_an_unwritable_folder_is_found_before_the_solve(command, case):
+    message = command("solve", case, "--output", case / "below_a_file", code=2)
+    assert message.startswith("hdg-ocp: error: --output: Cannot write")
+
+
+def test_failures_leave_earlier_results_whole(command, case, folder, monkeypatch):
+    command("solve", case)
+    before = contents(folder / "results")
+    weak = "[solver]\nmethod = 'multigrid'\npetsc_options = { ksp_max_it = 1 }"
+    assert "case.toml: " in command("solve", put(case, MANUAL[0] + weak), code=3)
+    assert contents(folder / "results") == before
+
+    def full_disk(*_):
+        raise hdg.InputError("No space left on device")
+
+    monkeypatch.setattr(hdg, "write", full_disk)
+    assert "output.folder: " in command("solve", put(case, MANUAL[0]), "--gamma", "1", code=2)
+    assert contents(folder / "results") == before
+
+
+def test_no_picture_of_an_earlier_solution_remains(command, case, folder):
+    command("solve", case)
+    command("solve", put(case, MANUAL[0] + "[output]\npicture = false"))
+    assert not (folder / "results/case/solution.png").exists()
+
+
+def test_mesh_lists_the_groups(command, folder):
+    listing = " ".join(command("mesh", put(folder / "wall.msh", WALL)).split())
+    for fact in ("cells 4 (triangle)", "9, of which 6", "[0, 2] x [0, 1]", '1 "steel" 2 cells'):
+        assert fact in listing
+    assert '3 "inside" 1 boundary facets' in listing
+
+
+def test_verify_passes_and_can_fail(command, monkeypatch):
+    assert "verified" in command("verify")
+    monkeypatch.setattr(verify, "EXAMPLES", {1: verify.EXAMPLES[1]})
+    solve = hdg.solve
+    monkeypatch.setattr(hdg, "solve", lambda p, **options: solve(p, **options | {"tau": 2}))
+    assert "verification failed" in command("verify", code=3)
+
+
+@pytest.mark.serial
+def test_petsc_options_pass_through_under_mpirun(case):
+    arguments = ["-m", "hdg_ocp", "solve", case, "--method", "multigrid", "-ksp_max_it", "1"]
+    result = processes.run(*arguments, ranks=2, check=False, timeout=120)
+    assert result.returncode == 3
+    assert result.stderr.count("hdg-ocp: error:") == 1
+    assert "Traceback" not in result.stderr
+
+
+@pytest.mark.serial
+def test_the_module_prints_nothing_else():
+    result = processes.run("-m", "hdg_ocp", "--version")
+    assert (result.stdout, result.stderr) == (f"hdg-ocp {hdg.__version__}\n", "")
+
+
+@pytest.mark.serial
+def test_a_fault_on_one_rank_ends_all(case):
+    script = (
+        "import sys, hdg_ocp, hdg_ocp.cli; from mpi4py import MPI\n"
+        "if MPI.COMM_WORLD.rank == 1: hdg_ocp.solve = None\n"
+        "sys.exit(hdg_ocp.cli.main())"
+    )
+    result = processes.run("-c", script, "solve", case, ranks=2, check=False, timeout=60)
+    assert result.returncode != 0
+    assert "TypeError" in result.stderr
