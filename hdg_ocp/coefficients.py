@@ -44,15 +44,19 @@ class ControlLaw:
         """Whether the control is just z / gamma."""
         return self.lower is None and self.upper is None and self.sparsity is None
 
-    def __call__(self, z: Expr) -> Expr:
-        """The projection onto the bounds of the shrunken z / gamma."""
+    def __call__(self, z: Expr, deciding_gamma: Expr | None = None) -> Expr:
+        """The projection onto the bounds of the shrunken z / gamma.
+
+        A ``deciding_gamma`` takes gamma's place in deciding where the bounds are active.
+        """
         if self.sparsity is not None:
             z = ufl.max_value(z - self.sparsity, 0) + ufl.min_value(z + self.sparsity, 0)
         u = z / self.gamma
+        free = u if deciding_gamma is None else z / deciding_gamma
         if self.lower is not None:
-            u = ufl.conditional(ufl.lt(u, self.lower), self.lower, u)
+            u = ufl.conditional(ufl.lt(free, self.lower), self.lower, u)
         if self.upper is not None:
-            u = ufl.conditional(ufl.gt(u, self.upper), self.upper, u)
+            u = ufl.conditional(ufl.gt(free, self.upper), self.upper, u)
         return u
 
     def at_points(self, z: np.ndarray, values_of: Callable[[Expr], np.ndarray]) -> np.ndarray:

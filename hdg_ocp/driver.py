@@ -59,7 +59,7 @@ class Driver:
                 chosen_options(petsc_options),
                 self.timer,
             )
-            self._newton = None if is_linear else Newton(system, self._linear, self.timer)
+            self._newton = None if is_linear else Newton(system, blocks, self._linear, self.timer)
 
     def solve(self) -> Report:
         """Leave the solution in the system's iterate. The report has no seconds yet."""
@@ -94,7 +94,7 @@ class Driver:
         else:
             outcomes, residual = self._newton.solve(boundary_values, self._rtol, is_warm)
         return Report(
-            method=outcomes[-1].method if outcomes else "none",
+            method=outcomes[-1].method if outcomes else linear.solver.method.name,
             iterations=sum(outcome.iterations for outcome in outcomes),
             newton_steps=0 if self._newton is None else len(outcomes),
             iterations_per_step=tuple(outcome.iterations for outcome in outcomes),

@@ -7,6 +7,7 @@
 Whatever acts or is observed on the boundary does so through the traces, and is tested with mu.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -46,6 +47,7 @@ class OptimalitySystem:
 
     Attributes:
         iterate: The unknowns. They hold the adjoint divided by ``balance``.
+        gamma: The problem's gamma, or a larger one while Newton's method is on its way.
         balance: sqrt(gamma), which makes the two coupling terms equal and opposite.
         state, adjoint: The fields of the iterate.
         control: The control, as an expression.
@@ -69,7 +71,8 @@ class OptimalitySystem:
         self.spaces = Spaces(problem.domain, int(degree), equations=1 + with_adjoint)
         degree = self.spaces.degree
         self.coefficients = data = Coefficients(problem.domain, problem, degree + 2)
-        self.law = data.control
+        self.gamma, self._deciding_gamma, self.balance = (data.number(1) for _ in range(3))
+        self.law = replace(data.control, gamma=self.gamma)
 
         sides = Region(np.ones(self.grid.num_facets, dtype=bool), on_boundary=True)
         self._tau, tau_2 = (
@@ -87,11 +90,10 @@ class OptimalitySystem:
         self.forms = forms(data, self.measures, degree, self._tau, tau_2)
 
         self.iterate = Iterate(self.spaces)
-        self.balance = data.number(1)
         self.state, self.adjoint = self.fields_of(self.iterate)
         self.is_optimal = control is None
         if self.is_optimal:
-            self.control = self.law(acting(self.adjoint, self.law.region))
+            self.control = self.law(acting(self.adjoint, self.law.region), self._deciding_gamma)
         else:
             self.control = data.data.convert(control, Role("control", self.law.region))
         self._projections = [
@@ -173,6 +175,17 @@ class OptimalitySystem:
         adjoint_tests = Fields(*(test / self.balance for test in others[0])) if others else None
         return linearise(self.residual(state_tests, adjoint_tests), self.iterate.functions, symbols)
 
+    def forms_are_linear(self) -> bool:
+        """Whether B1 and B2 are linear in the fields."""
+        if type(self.forms) is HDGForms:
+            return True
+        symbols = self.spaces.symbols()
+        state_tests, *others = self.spaces.split(*symbols)
+        form = self.state_form(self.state, state_tests)
+        for tests in others:
+            form += self.adjoint_form(self.adjoint, tests, self.state)
+        return linearise(form, self.iterate.functions, symbols)[1]
+
     def refresh(self) -> None:
         """Take in and check the present values of the data."""
         self.grid.follow_geometry()
@@ -188,11 +201,12 @@ class OptimalitySystem:
                 "the state only up to a constant, and has no solution for most controls. Add one "
                 "of the three. Only an optimal control without bounds and sparsity needs none."
             )
-        self.rebalance()
+        self.set_gamma(float(self.coefficients.gamma.value))
 
-    def rebalance(self) -> None:
-        """Follow a change of gamma, and keep the adjoint of the iterate."""
-        balance = np.sqrt(self.coefficients.gamma.value)
+    def set_gamma(self, gamma: float, deciding: float | None = None) -> None:
+        """Change gamma, and keep the iterate's adjoint. ``deciding`` is as in ``ControlLaw``."""
+        self.gamma.value, self._deciding_gamma.value = gamma, deciding or gamma
+        balance = np.sqrt(gamma)
         self.iterate.scale_adjoint(self.balance.value / balance)
         self.balance.value = balance
 

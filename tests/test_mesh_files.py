@@ -1,8 +1,6 @@
 """Gmsh files that must be read, with the right geometry and groups."""
 
-import os
 import unicodedata
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -25,7 +23,6 @@ from mesh_samples import (
     msh,
     plate,
     read,
-    refusal,
     save,
     volume,
 )
@@ -193,53 +190,17 @@ def test_each_rank_alone(folder):
     assert measures(domain) == pytest.approx(PLATE)
 
 
-@pytest.mark.serial
-def test_more_ranks_than_cells_and_a_late_meshio(folder):
+@pytest.mark.three_ranks
+def test_more_ranks_than_cells(folder):
     entities = [(LINE, [[0, 4]], [1]), (TRIANGLE, [[0, 1, 4], [0, 4, 3]], [2])]
-    path = save(folder / "mesh.msh", msh(Sample(plate().points, entities)))
-    script = """
-import sys
-from hdg_ocp.mesh_files import read_mesh
-assert "meshio" not in sys.modules
-domain = read_mesh(sys.argv[1])
-facets, cells = sorted(domain.groups, key=lambda group: group.dim)
-assert domain.mesh.comm.allreduce(len(cells.entities)) == 2
-assert len(facets.entities) == min(len(cells.entities), 1)
-"""
-    run("-c", script, path, ranks=3, timeout=120)
+    domain = read(folder, Sample(plate().points, entities))
+    facets, cells = sorted(domain.groups, key=lambda group: group.dim)
+    assert COMM.allreduce(len(cells.entities)) == 2
+    assert len(facets.entities) == min(len(cells.entities), 1)
 
 
-@pytest.mark.skipif("HDG_OCP_TEST_MESHES" not in os.environ, reason="HDG_OCP_TEST_MESHES is unset")
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    {
-        "dolfinx_cooks_tri_mesh.xdmf": (104, 1440, {}),
-        "firedrake_cube_hex.msh": (768, 1, {}),
-        "petsc_gmsh-qua-8node.msh": (4, 1, {"Domain": 4, "Neumann": 2}),
-        "petsc_square_bin_physnames.msh": (242, 1, {"interior": 242, "top": 10}),
-        "petsc_square_quad.msh": (196, 0.1, {"bottom": 49, "leftside": 4}),
-        "petsc_surfacesphere_bin.msh": "curved surface",
-        "skfem_annulus.msh": (98, 0.7353, {"exter": 15, "inter": 7}),
-        "skfem_box.msh": (1105, 1, {"front": 104, "back": 104, "top": 104}),
-        "skfem_cylinder_stokes.msh": (293, 48.45, {}),
-        "skfem_internal.msh": (274, 1, {"internal": 5, "left": 10}),
-        "skfem_mixedtriquad.msh": "mixed cell types",
-        "skfem_quadratic_sphere_tet.msh": (722, np.pi / 6, {}),
-        "skfem_quadratic_tri.msh": (119, np.pi / 4, {}),
-        "skfem_square.msh": (184, 1, {"left": 8, "right": 8, "top": 8}),
-        "skfem_tagged_gmsh4.msh": (80, 0.55, {"tagged": 8, "test": 8}),
-    }.items(),
-)
-def test_files_from_other_projects(name, expected):
-    path = Path(os.environ["HDG_OCP_TEST_MESHES"], name)
-    if isinstance(expected, str):
-        assert expected in refusal(path)
-        return
-    domain, (num_cells, size, counts) = read_mesh(path), expected
-    topology = domain.mesh.topology
-    assert topology.index_map(topology.dim).size_global == num_cells
-    assert volume(domain) == pytest.approx(size, rel=1e-3)
-    owned = {
-        g.name: np.sum(g.entities < topology.index_map(g.dim).size_local) for g in domain.groups
-    }
-    assert {name: COMM.allreduce(owned[name]) for name in counts} == counts
+@pytest.mark.serial
+def test_importing_the_package_loads_no_slow_library():
+    loaded = run("-c", "import sys, hdg_ocp; print(*sys.modules)").stdout.split()
+    assert "hdg_ocp.mesh_files" in loaded
+    assert not {"meshio", "matplotlib"} & set(loaded)

@@ -74,7 +74,7 @@ class CondensedSystem:
         elif name == "fieldsplit":
             equation = np.arange(layout.sizes[0]) % spaces.equations
             method = FieldSplit(equation, spaces.equations, GAMG)
-        self._solver = LinearSolver(grid.comm, method, self._options, self._timer, may_fall_back)
+        self.solver = LinearSolver(grid.comm, method, self._options, self._timer, may_fall_back)
         return layout.create_matrix(grid.cell_facets)
 
     def _matrix_inputs(self) -> list[Array]:
@@ -102,9 +102,9 @@ class CondensedSystem:
         if self._matrix is None:
             self._matrix = self._allocate()
         else:
-            self._solver.release()
+            self.solver.release()
             self._matrix.zeroEntries()
-        grid, layout, matrix, method = self._grid, self._layout, self._matrix, self._solver.method
+        grid, layout, matrix, method = self._grid, self._layout, self._matrix, self.solver.method
         row_sums = self._local.new_traces()
 
         def add(cells: NDArray[np.int32], matrices: Array) -> None:
@@ -138,7 +138,7 @@ class CondensedSystem:
     def solve(self, rtol: float, guess: Array | None = None) -> tuple[Array, Array, Outcome]:
         """The cell unknowns and the traces. Each ``assemble`` allows one solve."""
         start = None if guess is None else self._layout.to_rows(guess)
-        entries, outcome = self._solver.solve(
+        entries, outcome = self.solver.solve(
             self._matrix, self._row_sizes, self._load, start, rtol
         )
         with self._timer.phase("recover"):
@@ -152,7 +152,7 @@ class CondensedSystem:
     def close(self) -> None:
         """Destroy the PETSc objects."""
         if self._matrix is not None:
-            self._solver.release()
-            self._solver.method.destroy()
+            self.solver.release()
+            self.solver.method.destroy()
             self._matrix.destroy()
         self._matrix = self._assembled_from = None

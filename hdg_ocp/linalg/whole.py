@@ -52,7 +52,7 @@ class WholeSystem:
                 [np.arange(self._owned[CELL]) // (grid.tdim + 1), np.arange(self._owned[TRACE])]
             )
             chosen = FieldSplit(equation % spaces.equations, spaces.equations, MUMPS)
-        self._solver = LinearSolver(grid.comm, chosen, options, timer)
+        self.solver = LinearSolver(grid.comm, chosen, options, timer)
         self._matrix: PETSc.Mat | None = None
 
     def assemble(self, boundary_values: Array | None) -> None:
@@ -78,7 +78,7 @@ class WholeSystem:
 
     def solve(self, rtol: float, guess: Array | None = None) -> tuple[Array, Array, Outcome]:
         """The cell unknowns and the traces. The guess is not used."""
-        entries, outcome = self._solver.solve(self._matrix, self._row_sizes, self._load, None, rtol)
+        entries, outcome = self.solver.solve(self._matrix, self._row_sizes, self._load, None, rtol)
         parts = np.split(entries, [self._owned[CELL]])
         for function, part in zip(self._values.functions, parts, strict=True):
             function.x.array[: part.size] = part
@@ -87,7 +87,7 @@ class WholeSystem:
 
     def close(self) -> None:
         """Destroy the PETSc objects."""
-        self._solver.release()
+        self.solver.release()
         if self._matrix is not None:
             self._matrix.destroy()
         self._matrix = None
