@@ -42,6 +42,7 @@ class Spaces:
     def __init__(self, domain: Domain, degree: int, equations: int) -> None:
         self.grid = grid = domain.grid
         self.degree, self.equations = degree, equations
+        _check_degree(grid.cell_type.name, degree)
         self.facet_size: int = broken_element(grid.facet_type, degree).dim * equations
         self.trace_unknowns: int = grid.facet_map.size_global * self.facet_size
         components = equations * (grid.tdim + 1)
@@ -59,12 +60,6 @@ class Spaces:
 
     def _check_size(self, all_cells: int) -> None:
         grid = self.grid
-        cell = grid.mesh.topology.cell_name()
-        if self.degree > MAX_DEGREE[cell]:
-            raise InputError(
-                f"degree {self.degree} is too high: the limit on a {cell} is {MAX_DEGREE[cell]}. "
-                "Refine the mesh instead."
-            )
         local = max(grid.comm.allgather(grid.num_cells)) * (self.cell_unknowns // all_cells)
         if local > np.iinfo(np.int32).max:
             raise InputError(
@@ -103,6 +98,14 @@ class Spaces:
         component = np.arange(self.cells.element.space_dimension) % components
         is_value = component % (self.grid.tdim + 1) == self.grid.tdim
         return np.argsort(component + components * is_value, kind="stable")
+
+
+def _check_degree(cell: str, degree: int) -> None:
+    if degree > MAX_DEGREE[cell]:
+        raise InputError(
+            f"degree {degree} is too high: the limit on a {cell} is {MAX_DEGREE[cell]}. "
+            "Refine the mesh instead."
+        )
 
 
 class Iterate:

@@ -81,9 +81,11 @@ def test_pixels_hold_the_fields_and_need_no_display(folder, monkeypatch):
     assert list(drawn) == PANELS
     np.testing.assert_allclose(drawn["target"]["values"], 1)
     for name in PANELS[1:]:
-        x, y, values = (drawn[name][key][5::41, 11::41].ravel() for key in ("x", "y", "values"))
-        expected = evaluate(getattr(solved(), name), np.column_stack([x, y, 0 * x]))[:, 0]
-        np.testing.assert_allclose(values, expected, atol=1e-5 * abs(expected).max(), err_msg=name)
+        x, y, values = (drawn[name][key][5::41, 11::43].ravel() for key in ("x", "y", "values"))
+        # A pixel on a facet may take its value from either side.
+        places = [np.column_stack([x + shift, y - shift, 0 * x]) for shift in (-1e-6, 1e-6)]
+        sides = np.array([evaluate(getattr(solved(), name), at)[:, 0] for at in places])
+        assert abs(sides - values).min(axis=0).max() < 1e-5 * abs(sides).max(), name
     assert drawn["target"]["scale"] == drawn["state"]["scale"]
     assert sum(drawn["control"]["scale"]) == 0
     assert len(np.unique(imread(folder / "new folder/é.png")[..., 0])) > 100

@@ -1,0 +1,19 @@
+# Each target uses the active environment if it has a supported DOLFINx, and .venv otherwise.
+PYTHON ?= python3
+RUN = $(PYTHON) scripts/environment.py
+
+.PHONY: demo test lint bench
+
+demo:
+	$(RUN) mpirun -n 4 python demos/cube3d.py
+
+test:
+	$(RUN) --extra test python tests/run_all.py $(ARGS)
+
+lint:
+	$(RUN) --extra lint python -m ruff check .
+	$(RUN) --extra lint python -m ruff format --check .
+	$(RUN) --extra lint python -m mypy
+
+bench:
+	$(RUN) python benchmarks/run.py $(ARGS)

@@ -1,0 +1,25 @@
+# conda env create --file environment.yml && conda activate hdg-ocp
+name: hdg-ocp
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - fenics-dolfinx=0.11.*
+  - petsc=*=real*
+  - mpich
+  - petsc4py
+  - mpi4py
+  - fenics-ufl
+  - numpy
+  - matplotlib-base
+  - meshio>=5.3.5
+  # For `make test`.
+  - pytest
+  - pytest-xdist
+  - hypothesis
+  - vtk-base
+  - make
+  - pip
+  - pip:
+      - --editable .
