@@ -13,6 +13,7 @@ from hdg_ocp.conditions import (
     Robin,
     Target,
 )
+from hdg_ocp.diagnostics import TaylorTest, adjoint_defect, taylor_test
 from hdg_ocp.domain import Domain, Group
 from hdg_ocp.errors import (
     ConvergenceError,
@@ -29,7 +30,7 @@ from hdg_ocp.output import plot, plot_convergence, plot_trade_off, write
 from hdg_ocp.postprocessing import Postprocessed, postprocess
 from hdg_ocp.problem import ControlProblem
 from hdg_ocp.solution import Report, Solution, StateSolution
-from hdg_ocp.solver import Solver, solve, solve_state
+from hdg_ocp.solver import Solver, solve, solve_state, sweep
 from hdg_ocp.spaces import Fields
 from hdg_ocp.version import __version__
 
@@ -57,7 +58,9 @@ __all__ = [
     "StabilisationWarning",
     "StateSolution",
     "Target",
+    "TaylorTest",
     "__version__",
+    "adjoint_defect",
     "l2_norm",
     "manufacture",
     "paper_example",
@@ -68,5 +71,7 @@ __all__ = [
     "read_mesh",
     "solve",
     "solve_state",
+    "sweep",
+    "taylor_test",
     "write",
 ]

@@ -1,19 +1,22 @@
 """The solvers that users call."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 from dolfinx import fem
 
 from hdg_ocp.conditions import Datum
 from hdg_ocp.control import control_function
+from hdg_ocp.data import Number
 from hdg_ocp.driver import Driver
+from hdg_ocp.errors import InputError
 from hdg_ocp.evaluation import assign
 from hdg_ocp.forms import HDGForms
-from hdg_ocp.optimality import OptimalitySystem
+from hdg_ocp.optimality import OptimalitySystem, check_problem
 from hdg_ocp.parallel import parallel_work
 from hdg_ocp.problem import ControlProblem
 from hdg_ocp.solution import Snapshot, Solution, StateSolution
@@ -99,10 +102,36 @@ def solve_state(problem: ControlProblem, control: Datum = 0, **options: Any) -> 
         control: Any datum. It acts on the control's region as it is, whatever the bounds.
         options: The options of ``Solver``.
     """
-    inspect.signature(Solver).bind(problem, **options)
+    check_option_names(options)
     control = 0 if control is None else control
     with closing(Driver(problem, control=control, with_adjoint=False, **options)) as driver:
         return StateSolution(**_solve(driver))
+
+
+def sweep(problem: ControlProblem, gammas: Iterable[float], **options: Any) -> list[Solution]:
+    """Solve for each gamma, with one ``Solver`` that goes from the largest to the smallest.
+
+    Args:
+        problem: The problem. Its own gamma is not used.
+        gammas: The values, in the order in which the solutions are returned.
+        options: The options of ``Solver``.
+    """
+    check_problem(problem)
+    values = list(gammas) if isinstance(gammas, Iterable) else []
+    if not values or not all(isinstance(value, Real) for value in values):
+        raise InputError(f"gammas must be a list of positive numbers, not {gammas!r}.")
+    problems = {value: replace(problem, gamma=value) for value in sorted(values, reverse=True)}
+    gamma, solutions = Number(problem.domain.grid, 1), {}
+    with Solver(replace(problem, gamma=gamma), **options) as solver:
+        for value, own in problems.items():
+            gamma.value = value
+            solutions[value] = replace(solver.solve(), problem=own)
+    return [solutions[value] for value in values]
+
+
+def check_option_names(options: Mapping[str, Any]) -> None:
+    """Raise the ``TypeError`` that ``Solver`` would for an unknown option."""
+    inspect.signature(Solver).bind(None, **options)
 
 
 def _solve(driver: Driver) -> dict[str, Any]:

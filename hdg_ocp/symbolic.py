@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 
 import ufl
-from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.replace import Replacer
 from ufl.core.expr import Expr
 
+from hdg_ocp.errors import InputError
 from hdg_ocp.kernels import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.spaces import Fields, Spaces
 
@@ -32,7 +33,7 @@ def derive_adjoint(
     # UFL differentiates only by whole coefficients, so placeholders stand in for the fields.
     at, direction = spaces.symbols(), spaces.symbols()
     form = state_form(spaces.split(*at)[0], _flip(fields))
-    parts = [expand_derivatives(ufl.derivative(form, *pair)) for pair in zip(at, direction)]  # noqa: B905
+    parts = [expand_derivatives(ufl.derivative(form, at[i], direction[i])) for i in (CELL, TRACE)]
     mapping = {**_as_state(at, state), **_as_state(direction, _flip(tests))}
     return substitute(parts[CELL] + parts[TRACE], mapping)
 
@@ -50,6 +51,18 @@ def _as_state(symbols: Sequence[Expr], fields: Fields) -> dict[Expr, Expr]:
     }
 
 
+def split_rows(form: ufl.Form, tests: Sequence[Expr]) -> dict[int, ufl.Form]:
+    """A linear form for each space, with its test function in place of the placeholders."""
+    if any(set(tests).isdisjoint(extract_coefficients(i)) for i in form.integrals()):
+        raise InputError("A term of a form has no test function. Multiply it by one of the tests.")
+    form, rows = expand_derivatives(form), {}
+    for row in (CELL, TRACE):
+        mapping = {test: ufl.zero(*test.ufl_shape) for test in tests}
+        mapping[tests[row]] = ufl.TestFunction(tests[row].ufl_function_space())
+        rows[row] = _with_arguments(substitute(form, mapping), 1)
+    return rows
+
+
 def linearise(
     residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr]
 ) -> tuple[Blocks, bool]:
@@ -63,12 +76,8 @@ def linearise(
     Returns:
         The blocks of a Newton step. If F is linear, F is taken at zero, so x is the solution.
     """
-    residual = expand_derivatives(residual)
-    rows, blocks = {}, {}
+    rows, blocks = split_rows(residual, tests), {}
     for row in (CELL, TRACE):
-        mapping = {test: ufl.zero(*test.ufl_shape) for test in tests}
-        mapping[tests[row]] = ufl.TestFunction(tests[row].ufl_function_space())
-        rows[row] = _with_arguments(substitute(residual, mapping), 1)
         for column, unknown in enumerate(unknowns):
             if unknown in rows[row].coefficients():
                 derivative = apply_derivatives(ufl.derivative(rows[row], unknown))

@@ -1,0 +1,63 @@
+"""The lists of dependencies stay in step, and imports run one way."""
+
+import ast
+import graphlib
+import re
+import tomllib
+
+import pytest
+from processes import ROOT
+
+import hdg_ocp as hdg
+
+pytestmark = pytest.mark.serial
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+CONDA_NAMES = {"matplotlib": "matplotlib-base", "vtk": "vtk-base"}
+
+
+def test_the_conda_environment_has_every_dependency():
+    listed = re.findall(r"^  - (\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
+    needed = [*PROJECT["dependencies"], *EXTRAS["test"], "python" + PROJECT["requires-python"]]
+    assert {CONDA_NAMES.get(name, name) for name in needed} <= set(listed)
+    version = re.search(r"==(\d+\.\d+)", EXTRAS["wheels"][0])[1]
+    assert f"fenics-dolfinx={version}.*" in listed
+    assert f"dolfinx/dolfinx:v{version}." in (ROOT / "Dockerfile").read_text()
+
+
+def test_every_dependency_is_pinned():
+    pinned = re.findall(r"^([\w-]+)==", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
+    needed = [*PROJECT["dependencies"], *(name for names in EXTRAS.values() for name in names)]
+    assert {re.match(r"[\w-]+", name)[0] for name in needed} <= set(pinned)
+
+
+def test_a_plain_install_leaves_the_stack_alone():
+    assert not re.search("dolfinx|fenics|petsc|mpi", " ".join(PROJECT["dependencies"]))
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {hdg.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in hdg.__all__ if f"`{name}" not in text] == []
+
+
+def test_imports_run_one_way():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "hdg_ocp").rglob("*.py")
+    }
+    imports = {
+        name: {
+            full if (full := f"{node.module}.{alias.name}") in paths else node.module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for name, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # Raises for a cycle.
+    assert order.index("hdg_ocp.problem") < order.index("hdg_ocp.solver") < order.index("hdg_ocp")
