@@ -19,8 +19,8 @@ from pathlib import Path
 
 from hdg_ocp.errors import HDGError, InstallationError
 
-PORTABLE_FLAGS = ("-O3", "-g0", "-fno-math-errno")
-OPTIONAL_FLAGS = ("-march=native",)
+PORTABLE_FLAGS = ("-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast")
+OPTIONAL_FLAGS = ("-march=native", "-fopenmp-simd")
 
 
 def digest(*parts: object) -> str:
