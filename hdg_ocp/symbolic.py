@@ -53,7 +53,8 @@ def _as_state(symbols: Sequence[Expr], fields: Fields) -> dict[Expr, Expr]:
 
 def split_rows(form: ufl.Form, tests: Sequence[Expr]) -> dict[int, ufl.Form]:
     """A linear form for each space, with its test function in place of the placeholders."""
-    if any(set(tests).isdisjoint(extract_coefficients(i)) for i in form.integrals()):
+    terms = [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
+    if any(set(tests).isdisjoint(extract_coefficients(term)) for term in terms):
         raise InputError("A term of a form has no test function. Multiply it by one of the tests.")
     form, rows = expand_derivatives(form), {}
     for row in (CELL, TRACE):

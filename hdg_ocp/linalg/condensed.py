@@ -53,7 +53,7 @@ class CondensedSystem:
         self._order: NDArray[np.integer] | None = None
 
     def order_facets(self, order: NDArray[np.integer] | None) -> None:
-        """Choose the order of the rows, which matters to ILU."""
+        """Choose the order of the rows: along the flow, or None if diffusion dominates."""
         same = np.array_equal(order, self._order) if order is not None else self._order is None  # type: ignore[arg-type]
         if anywhere(self._grid.comm, not same):
             self.close()
@@ -70,7 +70,7 @@ class CondensedSystem:
             may_fall_back = name != "direct" and spaces.trace_unknowns <= FALLBACK_LIMIT[grid.tdim]
         method = Method()
         if name == "multigrid":
-            method = Multigrid(spaces, layout)
+            method = Multigrid(spaces, layout, is_convective=self._order is not None)
         elif name == "fieldsplit":
             equation = np.arange(layout.sizes[0]) % spaces.equations
             method = FieldSplit(equation, spaces.equations, GAMG)

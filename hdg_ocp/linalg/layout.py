@@ -9,6 +9,14 @@ from hdg_ocp.elimination import Array
 from hdg_ocp.parallel import sum_shared
 
 
+def pairs_in(cell_entities: NDArray[np.int32], count: int) -> tuple[NDArray, NDArray]:
+    """The lower and the higher number of each two entities that share a cell, but for -1."""
+    first, second = (cell_entities[:, i] for i in np.triu_indices(cell_entities.shape[1], 1))
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    pairs = np.sort((low.astype(np.int64) * count + high)[low >= 0])
+    return np.divmod(pairs[np.diff(pairs, prepend=-1) != 0], max(count, 1))
+
+
 class BlockLayout:
     """A numbering of mesh entities as the block rows of a PETSc matrix.
 
@@ -17,9 +25,10 @@ class BlockLayout:
         index_map: How the entities are shared among the ranks.
         block_size: The unknowns per entity.
         fixed: The entities whose unknowns are zero. They get identity rows.
-        order: The owned entities in the order of their rows; None keeps their own.
+        order: All entities, in the order of the rows; None keeps their own.
 
     Attributes:
+        full_order, order: That order, with and without the ghosts.
         rows: The global block row of each entity, and -1, which PETSc skips, for a fixed one.
     """
 
@@ -32,7 +41,8 @@ class BlockLayout:
         order: NDArray[np.integer] | None = None,
     ) -> None:
         self.comm, self.index_map, self.block_size, self.fixed = comm, index_map, block_size, fixed
-        self.order = np.arange(index_map.size_local) if order is None else order
+        self.full_order = np.arange(len(fixed)) if order is None else order
+        self.order = self.full_order[self.full_order < index_map.size_local]
         numbers = np.zeros(len(fixed))
         numbers[self.order] = np.arange(*index_map.local_range)
         self._numbers = sum_shared(index_map, numbers).astype(PETSc.IntType)
@@ -53,10 +63,7 @@ class BlockLayout:
     def _count_blocks(self, cell_entities: NDArray[np.int32]) -> tuple[NDArray, NDArray]:
         """Per owned row, the blocks in this rank's columns and in others'; never too few."""
         index_map, count = self.index_map, len(self.fixed)
-        first, second = np.triu_indices(cell_entities.shape[1], 1)
-        ordered = np.sort(cell_entities, axis=1).astype(np.int64)
-        pairs = np.sort((ordered[:, first] * count + ordered[:, second]).ravel())
-        low, high = np.divmod(pairs[np.diff(pairs, prepend=-1) != 0], max(count, 1))
+        low, high = pairs_in(cell_entities, count)
         owners = np.concatenate([np.full(index_map.size_local, -1), index_map.owners])
         free = ~(self.fixed[low] | self.fixed[high])
         same = owners[low] == owners[high]

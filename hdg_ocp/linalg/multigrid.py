@@ -3,7 +3,6 @@
 State and adjoint stay coupled on both levels, so the method does not mind how small gamma is.
 """
 
-import os
 import basix.ufl
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +13,19 @@ from hdg_ocp.evaluation import nodes
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.options import Options
 from hdg_ocp.linalg.preconditioners import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
+from hdg_ocp.linalg.smoother import Smoother
 from hdg_ocp.parallel import sum_shared
 from hdg_ocp.spaces import Spaces
 
-# The coarse problem is factorised up to this many unknowns.
-COARSE_DIRECT_LIMIT = int(os.environ.get("CDL", 3000))
+# The coarse problem is factorised up to this many unknowns. Where convection dominates, GAMG needs
+# an upwinded operator, which costs iterations; so the limit is higher then, by dimension.
+COARSE_DIRECT_LIMIT = 3000
+CONVECTIVE_DIRECT_LIMIT = {2: 1_000_000, 3: 80_000}
+
+# Without a `pc_type`, so that a level keeps the one that `attach` gives it.
+SWEEP: Options = {name: value for name, value in SMOOTHER.items() if name != "pc_type"}
+# On closed streamlines a plain sweep amplifies some errors, and GMRES prevents that.
+CONVECTIVE_SWEEPS: Options = {**SWEEP, "ksp_type": "gmres", "ksp_max_it": 3, "ksp_pc_side": "right"}
 
 
 class Multigrid(Method):
@@ -27,11 +34,12 @@ class Multigrid(Method):
     Args:
         spaces: The spaces of the unknowns.
         layout: The rows of the trace system.
+        is_convective: Whether convection dominates in any cell.
     """
 
     name = "multigrid"
 
-    def __init__(self, spaces: Spaces, layout: BlockLayout) -> None:
+    def __init__(self, spaces: Spaces, layout: BlockLayout, is_convective: bool) -> None:
         super().__init__()
         self._grid = grid = spaces.grid
         self._equations = spaces.equations
@@ -48,6 +56,9 @@ class Multigrid(Method):
         self._layout = BlockLayout(grid.comm, vertex_map, spaces.equations, fixed)
         self._matrix = self._layout.create_matrix(self._cell_vertices)
         self._prolongation = self._create_prolongation(layout)
+        self._smoother = Smoother(grid, layout)
+        limit = CONVECTIVE_DIRECT_LIMIT[grid.tdim] if is_convective else COARSE_DIRECT_LIMIT
+        self._is_convective, self._is_small = is_convective, self._layout.sizes[1] <= limit
 
     def _create_prolongation(self, fine: BlockLayout) -> PETSc.Mat:
         count = self._equations
@@ -66,23 +77,24 @@ class Multigrid(Method):
 
     def options(self) -> Options:
         """The defaults for the present matrix."""
-        is_small = self._layout.sizes[1] <= COARSE_DIRECT_LIMIT
         return {
             **KRYLOV,
             "pc_type": "mg",
             "pc_mg_levels": 2,
             "pc_mg_galerkin": "none",
-            **prefixed("mg_levels_", SMOOTHER),
-            **prefixed("mg_coarse_", MUMPS if is_small else GAMG),
+            **prefixed("mg_levels_", CONVECTIVE_SWEEPS if self._is_convective else SWEEP),
+            **prefixed("mg_coarse_", MUMPS if self._is_small else GAMG),
         }
 
     def begin(self) -> None:
         """A new matrix is about to be assembled."""
         if self._matrix.assembled:
             self._matrix.zeroEntries()
+        self._smoother.begin()
 
     def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
         """Add the cells' parts of P^T A P."""
+        self._smoother.add(cells, matrices)
         vertices, count = self._cell_vertices[cells], self._equations
         facet_vertices = self._facet_vertices[self._grid.cell_facets[cells]]
         matches = facet_vertices[..., None] == vertices[:, None, None, :]
@@ -91,23 +103,15 @@ class Multigrid(Method):
         for equation in range(count):
             prolongation[:, equation::count, equation::count] = scalar
         coarse = prolongation.swapaxes(1, 2) @ matrices @ prolongation
-        up = float(os.environ.get("UP", 0))
-        if up:
+        if self._is_convective and not self._is_small:
             for equation in range(count):
-                own = coarse[:, equation::count, equation::count]
-                t = own.swapaxes(1, 2)
-                skew = np.abs(own - t) / 2
-                d = np.diagonal(own, axis1=1, axis2=2)
-                sym = (own + t) / 2
-                added = up * np.maximum(skew - np.abs(sym) * float(os.environ.get("SY", 0)), 0)
-                i = np.arange(own.shape[1])
-                own -= added
-                own[:, i, i] += added.sum(axis=2)
+                _upwind(coarse[:, equation::count, equation::count])
         self._layout.add(self._matrix, vertices, coarse)
 
     def finish(self) -> None:
         """The matrix is assembled."""
         self._layout.finish(self._matrix)
+        self._is_factorised = self._smoother.factorise()
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
@@ -115,6 +119,11 @@ class Multigrid(Method):
         pc = ksp.getPC()
         if pc.getType() == "mg" and pc.getMGLevels() == 2:
             self.owned.append(self._matrix.convert("aij", PETSc.Mat()))
+            sweep = pc.getMGSmoother(1).getPC()
+            # After a singular block, PETSc's own ILU takes over, and reports it.
+            sweep.setType("python" if self._is_factorised else "bjacobi")
+            if self._is_factorised:
+                sweep.setPythonContext(self._smoother)
             pc.setMGInterpolation(1, self._prolongation)
             pc.getMGCoarseSolve().setOperators(self.owned[-1])
 
@@ -123,3 +132,12 @@ class Multigrid(Method):
         super().destroy()
         self._matrix.destroy()
         self._prolongation.destroy()
+        self._smoother.close()
+
+
+def _upwind(matrices: Array) -> None:
+    """Add as much diffusion between each two vertices as there is convection between them."""
+    added = np.abs(matrices - matrices.swapaxes(1, 2)) / 2
+    diagonal = np.arange(matrices.shape[1])
+    matrices -= added
+    matrices[:, diagonal, diagonal] += added.sum(axis=2)

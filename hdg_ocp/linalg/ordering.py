@@ -41,7 +41,7 @@ def outflows(grid: Grid, velocity: Expr, diffusion: Expr) -> Array | None:
 
 
 def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:
-    """The owned facets, each after the facets that feed it, as far as loops allow."""
+    """The facets, each after the facets that feed it, as far as loops allow."""
     facets, leaves = grid.cell_facets, outflow > 0
     cells = np.broadcast_to(np.arange(grid.num_cells, dtype=np.int32)[:, None], facets.shape)
     source = np.full(grid.num_facets, -1, dtype=np.int32)
@@ -56,7 +56,7 @@ def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:
     key = np.full(grid.num_facets, 2 * grid.num_cells)
     np.minimum.at(key, facets, places)
     key[facets[leaves]] = places[leaves] + 1
-    return np.argsort(key[: grid.facet_map.size_local], kind="stable")
+    return np.argsort(key, kind="stable")
 
 
 def _sort_cells(library: Any, upstream: NDArray[np.int32], midpoints: Array) -> NDArray[np.int32]:
