@@ -1,6 +1,7 @@
-"""Iterations of `multigrid` to 1e-10, and Newton steps: mpirun -n 2 python benchmarks/iterations.py"""
+"""Iterations of `multigrid` to 1e-10, and Newton steps. Run it under mpirun."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -12,17 +13,16 @@ from dolfinx import mesh
 import hdg_ocp as hdg
 
 COMM = MPI.COMM_WORLD
+SIZES = {2: 128, 3: 16}
+UNSTRUCTURED = {2: "demos/channel.msh", 3: "tests/pipe.msh"}
 GAMMAS = (1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 DIFFUSIONS = (1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9)
 
 
-def box(dim: int, n: int, height: float = 1, distortion: float = 0) -> mesh.Mesh:
-    """Simplices in the unit box, squeezed along y, or with their vertices moved irregularly."""
+def box(dim: int, n: int, height: float = 1) -> mesh.Mesh:
+    """Simplices in the unit box, squeezed along y."""
     msh = mesh.create_unit_cube(COMM, n, n, n) if dim == 3 else mesh.create_unit_square(COMM, n, n)
-    x = msh.geometry.x[:, :dim]
-    noise = np.sin(1e4 * x @ np.array([[1, 2.3, 3.1], [4.7, 1.9, 2], [3, 5.3, 1.3]])[:dim, :dim])
-    x += distortion / n * noise * (abs(x - 0.5) < 0.499)
-    x[:, 1] *= height
+    msh.geometry.x[:, 1] *= height
     return msh
 
 
@@ -46,19 +46,26 @@ def row(label: str, entries: Iterable[Any]) -> None:
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def inclusion(x: np.ndarray) -> np.ndarray:
+    """A diffusion of 1e4 in the middle, and of 1 around it."""
+    return np.where(((abs(x - 0.5) < 0.25) | (x == 0)).all(axis=0), 1e4, 1)
+
+
 def checkerboard(x: np.ndarray) -> np.ndarray:
     """A diffusion of 1 and 1e4 on 4^d boxes."""
     return np.where(np.floor(4 * x).sum(axis=0) % 2, 1e4, 1)
 
 
-SIZES = {2: 128, 3: 16}
 for dim, n in SIZES.items():
     row(f"**{dim}D, n = {n}; gamma**", GAMMAS)
     for k in range(4):
         msh = box(dim, n if k < 2 else n // 2)
         row(f"k = {k}" + ", n halved" * (k >= 2), (solve(msh, k, gamma=g) for g in GAMMAS))
-    row("distorted", (solve(box(dim, n, distortion=0.25), gamma=g) for g in GAMMAS))
-    row("jumps of 1e4", (solve(box(dim, n), gamma=g, diffusion=checkerboard) for g in GAMMAS))
+    msh = hdg.read_mesh(Path(__file__).parents[1] / UNSTRUCTURED[dim]).mesh
+    for k in (1, 3):
+        row(f"Gmsh mesh, k = {k}", (solve(msh, k, gamma=g) for g in GAMMAS))
+    for jumps in (inclusion, checkerboard):
+        row(jumps.__name__, (solve(box(dim, n), gamma=g, diffusion=jumps) for g in GAMMAS))
     row("cells of 1:100", (solve(box(dim, n, height=0.01), gamma=g) for g in GAMMAS))
     row(f"**{dim}D, gamma = 1; diffusion**", DIFFUSIONS)
     for flow in ("straight", "rotating"):

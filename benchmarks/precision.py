@@ -43,7 +43,11 @@ def precision(repeats: int, output: Path) -> None:
             # Between the runs, never beyond them.
             found = np.interp(-np.log(ERRORS[field]), -np.log(errors), np.log(seconds), -99, 99)
             cells += [
-                f"< {seconds[0]:.2g}" if t == -99 else f"> {seconds[-1]:.2g}" if t == 99 else f"{np.exp(t):.2g}"
+                f"< {seconds[0]:.2g}"
+                if t == -99
+                else f"> {seconds[-1]:.2g}"
+                if t == 99
+                else f"{np.exp(t):.2g}"
                 for t in found
             ]
         row(label, *cells)

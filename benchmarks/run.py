@@ -34,7 +34,9 @@ def peers(repeats: int) -> None:
         contenders = {"hdg-ocp": partial(ours, *case)}
         # BDDC's coarse problem for the largest case takes too long.
         for solver in ("twolevel", "tuned", "bddc")[: 2 if case == CASES[-1] else 3]:
-            contenders[f"NGSolve {solver}"] = partial(run, ngsolve_python(), "in_ngsolve", *case, solver)
+            contenders[f"NGSolve {solver}"] = partial(
+                run, ngsolve_python(), "in_ngsolve", *case, solver
+            )
         ours(case[0], 2, case[2])
         turns = [{name: go() for name, go in contenders.items()} for _ in range(repeats)]
         results = median(turns)

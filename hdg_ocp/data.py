@@ -207,7 +207,7 @@ def _join(grid: Grid, values: list[Expr], fixed: list[bool], piece_of: np.ndarra
 
     # Plain numbers go into one function, however many they are.
     table = np.zeros((len(values), *shape))
-    for index in np.flatnonzero(fixed):
+    for index in np.flatnonzero(fixed).tolist():
         number = values[index].value
         table[index] = number if number.shape == shape else np.where(identity, number, 0)
     joined = _cellwise(grid, table[piece_of], shape)

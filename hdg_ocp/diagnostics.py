@@ -104,7 +104,9 @@ def taylor_test(
     data = Coefficients(problem.domain, problem, degree=3)
     region, step = data.control.region, data.number(0)
     u = data.data.convert(control, Role("control", region))
-    d = data.data.convert(_wave(data) if direction is None else direction, Role("direction", region))
+    d = data.data.convert(
+        _wave(data) if direction is None else direction, Role("direction", region)
+    )
 
     with closing(Driver(problem, control=u + step * d, **{"rtol": 1e-13, **options})) as driver:
         system = driver.system

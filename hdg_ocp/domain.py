@@ -15,7 +15,6 @@ from hdg_ocp.grid import Grid
 from hdg_ocp.parallel import anywhere, collective, sum_shared
 
 Predicate: TypeAlias = Callable[[NDArray[np.float64]], Any]
-Where: TypeAlias = int | str | Predicate | Sequence[int | str | Predicate] | None
 Mask: TypeAlias = NDArray[np.bool_]
 
 
@@ -44,6 +43,9 @@ class Facets:
     """An ``on=`` for boundary facets that are already chosen."""
 
     mask: Mask
+
+
+Where: TypeAlias = int | str | Predicate | Facets | Sequence[int | str | Predicate] | None
 
 
 class Domain:

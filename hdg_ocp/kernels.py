@@ -20,7 +20,12 @@ CELL, TRACE, LOAD = range(3)
 # A 2x2 system by (row, column), with its right-hand side as column LOAD. Zero blocks are left out.
 Blocks = dict[tuple[int, int], ufl.Form]
 
-_C_TYPES = {np.float64: "double[]", np.float32: "float[]", np.int32: "int32_t[]", np.uint8: "uint8_t[]"}
+_C_TYPES = {
+    np.float64: "double[]",
+    np.float32: "float[]",
+    np.int32: "int32_t[]",
+    np.uint8: "uint8_t[]",
+}
 
 
 class Borrowed:

@@ -39,7 +39,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     else:
         description = (HDGError, f"{type(failure).__name__} on rank {first}: {failure}")
     kind, message = comm.bcast(description, root=first)
-    if type(failure) is kind and str(failure) == message:
+    if failure is not None and type(failure) is kind and str(failure) == message:
         raise failure
     raise kind(message) from failure
 

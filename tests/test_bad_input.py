@@ -42,9 +42,7 @@ BAD_PROBLEMS = {
     "velocity must be a vector of length 2": lambda m: {"velocity": (1, 1, 1)},
     "velocity: the callable returned values of shape": lambda m: {"velocity": lambda x: x},
     "target is defined on another mesh": lambda m: {"target": x_of(unit(2, 2))},
-    "source is defined on another mesh": lambda m: {
-        "source": x_of(hdg.Domain(m).grid.facet_mesh)
-    },
+    "source is defined on another mesh": lambda m: {"source": x_of(hdg.Domain(m).grid.facet_mesh)},
     "source holds NaN": lambda m: {"source": with_one_nan(m)},
     "source is NaN or infinite near": lambda m: {"source": ufl.sqrt(0.9 - x_of(m))},
     "boundary is NaN or infinite": lambda m: {"boundary": ufl.sqrt(0.9 - x_of(m))},

@@ -44,7 +44,9 @@ def late_walls(x):
 
 def test_piecewise_target():
     target = [hdg.Target(1, on=lambda x: x[0] < 1), hdg.Target(0.6, on=lambda x: x[0] > 1)]
-    problem = hdg.ControlProblem(graded([0, 1, 4], [0, 1], 16), target=target, gamma=0.01, boundary=1)
+    problem = hdg.ControlProblem(
+        graded([0, 1, 4], [0, 1], 16), target=target, gamma=0.01, boundary=1
+    )
     assert hdg.solve(problem, degree=3).cost == pytest.approx(1.5831919e-1, rel=1e-5)
 
 

@@ -26,7 +26,11 @@ class TwoLevel(ng.BaseMatrix):
         first, second = (space.Range(i).start for i in (4, 5))
         facets = (traces.GetDofNrs(facet) for facet in space.mesh.facets)
         self._smoother = matrix.CreateBlockSmoother(
-            [[s + i for s in (first, second) for i in dofs] for dofs in facets if free[first + dofs[0]]]
+            [
+                [s + i for s in (first, second) for i in dofs]
+                for dofs in facets
+                if free[first + dofs[0]]
+            ]
         )
 
         linear = ng.H1(space.mesh, order=1, dirichlet="boundary")

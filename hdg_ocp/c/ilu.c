@@ -17,6 +17,11 @@ typedef float run __attribute__((vector_size(HDG_ILU_RUN * sizeof(float)), align
 /* Smaller values become zero: arithmetic near underflow is very slow on some processors. */
 static const float NEGLIGIBLE = 1e-25f;
 
+/* On unstructured tetrahedra, plain ILU(0) amplifies some errors so much that multigrid fails. So a
+ * pivot grows by a share of the fill that its row drops, as far as
+ * that fill exceeds a harmless share of the pivot. Both numbers are found by experiment. */
+static const float COMPENSATED = 0.6f, HARMLESS = 0.3f;
+
 static int upper_part(const hdg_ilu* f, int row) { return 2 * f->rows - 1 - row; }
 
 static float* block_at(const hdg_ilu* f, size_t k) { return f->blocks + k * f->size * f->size; }
@@ -88,8 +93,16 @@ static inline int invert(float* block, size_t b, double* work) {
   return 1;
 }
 
+static inline float norm_of(const float* block, size_t b) {
+  float sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (size_t i = 0; i < b * b; ++i) sum += block[i] * block[i];
+  return sqrtf(sum);
+}
+
 static inline int factorise(const hdg_ilu* f, size_t b, float* copy, double* work) {
   for (int row = 0; row < f->rows; ++row) {
+    float dropped = 0;
     for (int k = f->starts[row]; k < f->starts[row + 1]; ++k) {
       const int part = upper_part(f, f->columns[k]), diagonal = f->starts[part + 1] - 1;
       float* lower = block_at(f, k);
@@ -100,9 +113,13 @@ static inline int factorise(const hdg_ilu* f, size_t b, float* copy, double* wor
         float* to = find_block(f, row, f->columns[u]);
         for (size_t j = 0; to && j < b * b; j += b)
           multiply(lower, NULL, 1, b, block_at(f, u) + j, -1, to + j, to + j);
+        if (!to) dropped += norm_of(lower, b) * norm_of(block_at(f, u), b) / sqrtf(b);
       }
     }
-    if (!invert(find_block(f, row, row), b, work)) return HDG_SINGULAR;
+    float* pivot = find_block(f, row, row);
+    const float shift = COMPENSATED * fmaxf(0, dropped / norm_of(pivot, b) - HARMLESS);
+    for (size_t i = 0; i < b * b; ++i) pivot[i] *= 1 + shift;
+    if (!invert(pivot, b, work)) return HDG_SINGULAR;
   }
   return HDG_OK;
 }

@@ -138,9 +138,7 @@ class CondensedSystem:
     def solve(self, rtol: float, guess: Array | None = None) -> tuple[Array, Array, Outcome]:
         """The cell unknowns and the traces. Each ``assemble`` allows one solve."""
         start = None if guess is None else self._layout.to_rows(guess)
-        entries, outcome = self.solver.solve(
-            self._matrix, self._row_sizes, self._load, start, rtol
-        )
+        entries, outcome = self.solver.solve(self._matrix, self._row_sizes, self._load, start, rtol)
         with self._timer.phase("recover"):
             traces, cell_values = self._layout.from_rows(entries), self._cell_values
             del self._cell_values

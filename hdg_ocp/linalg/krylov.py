@@ -4,6 +4,8 @@ import logging
 import time
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -50,7 +52,7 @@ class LinearSolver:
 
     def __init__(
         self,
-        comm: object,
+        comm: MPI.Comm,
         method: Method,
         options: Options,
         timer: Timer,
@@ -187,7 +189,7 @@ class LinearSolver:
 class _Progress:
     """Logs the residuals of a solve: all for debugging, and one every two seconds otherwise."""
 
-    def __init__(self, comm: object) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._last, self._first = comm, 0.0, 1.0
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:

@@ -1,5 +1,7 @@
 """Distributed block matrices that are filled cell by cell."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import common
 from numpy.typing import NDArray
@@ -34,7 +36,7 @@ class BlockLayout:
 
     def __init__(
         self,
-        comm: object,
+        comm: MPI.Comm,
         index_map: common.IndexMap,
         block_size: int,
         fixed: NDArray[np.bool_],

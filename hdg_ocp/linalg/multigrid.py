@@ -77,13 +77,15 @@ class Multigrid(Method):
 
     def options(self) -> Options:
         """The defaults for the present matrix."""
+        # Squaring the graph gives better aggregates, but is slow in 3D.
+        gamg = {**GAMG, "pc_gamg_aggressive_square_graph": self._grid.tdim == 2}
         return {
             **KRYLOV,
             "pc_type": "mg",
             "pc_mg_levels": 2,
             "pc_mg_galerkin": "none",
             **prefixed("mg_levels_", CONVECTIVE_SWEEPS if self._is_convective else SWEEP),
-            **prefixed("mg_coarse_", MUMPS if self._is_small else GAMG),
+            **prefixed("mg_coarse_", MUMPS if self._is_small else gamg),
         }
 
     def begin(self) -> None:

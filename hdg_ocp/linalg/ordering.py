@@ -75,7 +75,9 @@ def _sort_cells(library: Any, upstream: NDArray[np.int32], midpoints: Array) -> 
         if cells.size == 0:
             return component
         loop = component[cells]
-        offsets = np.array([x - np.bincount(loop, x)[loop] / sizes[loop] for x in midpoints[cells].T])
+        offsets = np.array(
+            [x - np.bincount(loop, x)[loop] / sizes[loop] for x in midpoints[cells].T]
+        )
         widest = np.argmax([np.bincount(loop, offset**2) for offset in offsets], axis=0)
         is_beyond = np.zeros(len(upstream), dtype=bool)
         is_beyond[cells] = offsets[widest[loop], np.arange(len(cells))] > 0

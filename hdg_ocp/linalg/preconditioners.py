@@ -31,7 +31,6 @@ GAMG: Options = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_square_graph": False,  # Squaring the graph is slow in 3D.
     "pc_gamg_coarse_eq_limit": 500,
     **prefixed("mg_levels_", SMOOTHER),
 }

@@ -1,0 +1,77 @@
+"""Every demo runs, and prints the right numbers once."""
+
+import re
+
+import numpy as np
+import processes
+import pytest
+from problem_samples import independent_errors
+from processes import ROOT
+
+pytestmark = pytest.mark.serial
+
+
+def demo(name, folder, *arguments, ranks=1):
+    script = ROOT / "demos" / f"{name}.py"
+    return processes.run(script, *arguments, ranks=ranks, cwd=folder).stdout
+
+
+def table(output):
+    """The numbers in the rows that start with n."""
+    return [list(map(float, row.split())) for row in re.findall(r"(?m)^ +\d+ .*", output)]
+
+
+def costs(output):
+    return list(map(float, re.findall(r": (\d\.\d+e.\d+)", output)))
+
+
+def test_cube3d_on_four_ranks(folder):
+    output = demo("cube3d", folder, "--sizes", 2, 4, "--degrees", 1, "--paper", "--plot", ranks=4)
+    first, second = table(output)
+    assert (first[:2], second[:2]) == ([2, 720], [4, 5184])
+    assert second[2] == pytest.approx(independent_errors()[3, 1, 4]["q"], rel=0.01)
+    assert second[3] == pytest.approx(np.log2(first[2] / second[2]), abs=0.02)
+    assert output.count("paper") == 2
+    assert (folder / "results/example3.png").exists()
+
+
+def test_square2d(folder):
+    rows = table(demo("square2d", folder, "--sizes", 8, "--method", "fieldsplit"))
+    expected = [independent_errors()[number, k, 8]["q"] for number in (1, 2) for k in (0, 1)]
+    np.testing.assert_allclose([row[2] for row in rows], expected, rtol=0.01)
+
+
+def test_help_is_printed_once_and_a_misspelt_flag_is_refused(folder):
+    assert demo("cube3d", folder, "--help", ranks=2).count("usage:") == 1
+    result = processes.run(ROOT / "demos/cube3d.py", "--degres", 1, check=False)
+    assert "unknown arguments: --degres 1" in result.stderr
+
+
+def test_graetz(folder):
+    uncontrolled, optimal = costs(demo("graetz", folder, ranks=2))
+    assert uncontrolled > optimal == pytest.approx(1.784156e-3, rel=1e-2)
+
+
+def test_flux_control(folder):
+    free, limited = costs(demo("flux_control", folder))
+    assert limited > free == pytest.approx(3.4795e-2, rel=2e-3)
+
+
+def test_sparse_control(folder):
+    bounded, sparse = costs(demo("sparse_control", folder))
+    assert bounded < sparse == pytest.approx(2.50529e-2, rel=1e-4)
+    assert len(list(folder.glob("results/*.png"))) == 3
+
+
+def test_channel(folder):
+    uncontrolled, optimal = costs(demo("channel", folder, ranks=2))
+    assert uncontrolled == pytest.approx(0.8 * 0.4 / 2)  # Half the sensor's area.
+    assert 0 < optimal < uncontrolled / 50
+
+
+def test_boundary_layers(folder):
+    np.testing.assert_allclose(table(demo("boundary_layers", folder))[-1][-2:], 2, atol=0.1)
+
+
+def test_custom_forms(folder):
+    assert table(demo("custom_forms", folder))[-1][2] == pytest.approx(2, abs=0.05)

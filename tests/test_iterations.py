@@ -1,0 +1,71 @@
+"""Bounds on the iterations of `multigrid`, to the default tolerance of 1e-10."""
+
+from dataclasses import replace
+
+import numpy as np
+import processes
+import pytest
+import ufl
+from problem_samples import plain, unit
+from processes import ROOT
+
+import hdg_ocp as hdg
+from hdg_ocp.linalg import multigrid
+
+GAMMAS = (1, 1e-4, 1e-10)
+
+
+def most_iterations(problem, gammas=GAMMAS, **options):
+    """From cold starts, which a sweep would not have."""
+    solutions = (
+        hdg.solve(replace(problem, gamma=g), method="multigrid", **options) for g in gammas
+    )
+    return max(solution.report.iterations for solution in solutions)
+
+
+@pytest.mark.parametrize("degree", range(4))
+@pytest.mark.parametrize(("number", "n"), [(1, 8), (1, 48), (2, 16), (3, 2), (3, 6)])
+def test_the_papers_examples(number, n, degree):
+    assert most_iterations(hdg.paper_example(number, n).problem, degree=degree, tau=1) <= 25
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("path", ["demos/channel.msh", "tests/pipe.msh"])
+def test_unstructured_meshes(path):
+    assert most_iterations(plain(hdg.read_mesh(ROOT / path))) <= 25
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 8)])
+@pytest.mark.parametrize("inside", [1e4, 1e-4])
+def test_jumps_in_the_diffusion(dim, n, inside):
+    def diffusion(x):
+        return np.where((abs(x[:dim] - 0.5) < 0.25).all(axis=0), inside, 1)
+
+    assert most_iterations(plain(unit(dim, n), diffusion=diffusion)) <= 25
+
+
+@pytest.mark.parametrize("coarse", ["factorised", "upwinded"])
+@pytest.mark.parametrize("flow", ["straight", "rotating"])
+@pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 8)])
+def test_any_diffusion(dim, n, flow, coarse, monkeypatch):
+    if coarse == "upwinded":
+        monkeypatch.setitem(multigrid.CONVECTIVE_DIRECT_LIMIT, dim, 0)
+    msh = unit(dim, n)
+    x = ufl.SpatialCoordinate(msh)
+    velocity = (1, 0.5, 0.25) if flow == "straight" else (0.5 - x[1], x[0] - 0.5, 0)
+    for diffusion in (1e-3, 1e-5, 1e-9):
+        problem = plain(msh, velocity=velocity[:dim], diffusion=diffusion)
+        assert most_iterations(problem, gammas=[1]) <= 60
+
+
+@pytest.mark.serial
+def test_iterations_stay_flat_on_more_ranks():
+    code = """
+import hdg_ocp as hdg
+problem = hdg.paper_example(3, 12).problem
+iterations = hdg.solve(problem, tau=1, method="multigrid").report.iterations
+if problem.mesh.comm.rank == 0:
+    print(iterations)
+"""
+    few, many = (int(processes.run("-c", code, ranks=ranks).stdout) for ranks in (2, 6))
+    assert many <= few + 3
