@@ -42,7 +42,9 @@ class LocalSolver:
         order: The order in which to eliminate a cell's unknowns. It affects speed alone.
     """
 
-    def __init__(self, grid: Grid, blocks: Blocks, order: NDArray[np.integer] | None = None) -> None:
+    def __init__(
+        self, grid: Grid, blocks: Blocks, order: NDArray[np.integer] | None = None
+    ) -> None:
         self.grid = grid
         self.kernels = compile_blocks(grid, blocks)
         self._library = jit.library(grid.comm)

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from problem_samples import COMM, everything, largest, shuffled
+from problem_samples import COMM, difference, everything, largest, plain, shuffled
 from ufl import dot
 
 import hdg_ocp as hdg
@@ -103,3 +103,11 @@ def test_each_cell_conserves_state_and_adjoint(dim):
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 def test_the_written_adjoint_is_the_derived_one(cell):
     assert hdg.adjoint_defect(everything(shuffled(cell, 2)).problem) < 1e-14
+
+
+def test_the_default_tau_is_upwind():
+    msh = shuffled(2, 3)
+    msh.geometry.x[:] *= 2
+    problem = plain(msh, diffusion=0.1)
+    tau = 0.05 + ufl.max_value(dot(ufl.as_vector([1, 0.5]), ufl.FacetNormal(msh)), 0)
+    assert difference(hdg.solve(problem), hdg.solve(problem, tau=tau)) < 1e-11

@@ -92,7 +92,7 @@ def _slice(normal: Array, origin: Array, low: Array, high: Array) -> Plane:
     q, r = np.linalg.qr(np.column_stack([across, *np.eye(3)[others]]))
     frame = (q * np.sign(np.diag(r))).T[[1, 2, 0]]
     inwards = 1 if across @ ((low + high) / 2 - origin) >= 0 else -1
-    height = across @ origin + inwards * NUDGE * (np.abs(across) @ (high - low))
+    height = float(across @ origin + inwards * NUDGE * (np.abs(across) @ (high - low)))
     if np.count_nonzero(across) == 1:
         labels = tuple(AXES[axis] for axis in others)
         return Plane(frame, height, labels, f"slice at {AXES[nearest]} = {origin[nearest]:.4g}")

@@ -134,10 +134,14 @@ def _draw_panel(axes: "Axes", scene: Scene, name: str) -> None:
 
 def _range(scene: Scene, names: list[str], with_zero: bool) -> tuple[float, float]:
     """The ends of a colour bar. Rounding errors in a constant field do not show."""
-    parts = [
-        table[name] for table in (scene.images, scene.on_outline) for name in names if name in table
-    ]
-    values: Array = np.concatenate([np.zeros(int(with_zero)), *(p[np.isfinite(p)] for p in parts)])
+    parts = [np.zeros(int(with_zero))]
+    for table in (scene.images, scene.on_outline):
+        for name in table.keys() & names:
+            known = table[name][np.isfinite(table[name])]
+            # A spike in the target, which no mesh resolves, must not hide the state.
+            is_trimmed = name == "target" and known.size
+            parts.append(np.quantile(known, [0.02, 0.98]) if is_trimmed else known)
+    values: Array = np.concatenate(parts)
     low, high = (values.min(), values.max()) if values.size else (0, 0)
     if high - low > 1e-8 * max(-low, high):
         return low, high
