@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from hdg_ocp import compat
 from hdg_ocp.coefficients import Coefficients
 from hdg_ocp.elimination import Array, NotFiniteError
 from hdg_ocp.errors import InputError, StabilisationWarning
@@ -61,6 +62,23 @@ def check_values(coefficients: Coefficients) -> None:
                 f"lower exceeds upper, by {-least:g} near {place}, so no control is feasible. "
                 "Give lower <= upper."
             )
+
+
+def check_cells(grid: Grid) -> None:
+    """Refuse cells whose height is lost in the rounding of their coordinates."""
+    d, centre = grid.tdim, nodes(grid.cell_type, 0)
+    slopes = compat.coordinate_element(grid.mesh).tabulate(1, centre)[1:, 0, :, 0]
+    x = grid.mesh.geometry.x
+    edges = np.tensordot(slopes, x[:, :d].T[:, compat.geometry_dofmap(grid.mesh).T], (1, 1))
+    if d == 2:
+        volumes = edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0]
+    else:
+        volumes = (np.cross(edges[0], edges[1], axis=0) * edges[2]).sum(axis=0)
+    rounding = 1e-14 * np.abs(x).max(initial=0) * np.abs(edges).max(axis=(0, 1)) ** (d - 1)
+    flat = np.flatnonzero(~(np.abs(volumes) > rounding))
+    places = grid.midpoints(d, flat)
+    if place := lowest(grid.comm, places[:, 0], places)[1]:
+        raise InputError(f"The cell at {place} is degenerate: it has no volume. Mend the mesh.")
 
 
 def _check_diffusion(grid: Grid, diffusion: Expr, everywhere: Region) -> None:

@@ -189,6 +189,7 @@ class OptimalitySystem:
     def refresh(self) -> None:
         """Take in and check the present values of the data."""
         self.grid.follow_geometry()
+        checks.check_cells(self.grid)
         self.coefficients.refresh()
         checks.check_values(self.coefficients)
         if self._tau is not None or _overrides(type(self.forms), "tau_1", HDGForms):

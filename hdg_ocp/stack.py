@@ -47,7 +47,8 @@ def load() -> None:
         if "petsc4py.PETSc" not in sys.modules:
             options = split_petsc_arguments(sys.argv[1:])[1]
             words = [word for name, value in options.items() for word in (f"-{name}", value)]
-            importlib.import_module("petsc4py").init([*sys.argv[:1], *filter(None, words)])
+            # Not sys.argv[0], which PETSc takes for an option if it is `-c` or `-m`.
+            importlib.import_module("petsc4py").init([sys.executable, *filter(None, words)])
         petsc = importlib.import_module("petsc4py.PETSc")
         dolfinx = importlib.import_module("dolfinx")
     except (ImportError, RuntimeError) as error:

@@ -54,12 +54,11 @@ def test_no_compiler(folder):
 
 @pytest.mark.serial
 def test_a_home_that_cannot_be_written_and_a_compiler_without_native(folder):
-    (folder / "home").touch()  # A file, since root may write to any folder.
     compiler = folder / "cc"
     compiler.write_text('#!/bin/sh\ncase "$*" in *-march=native*) exit 1;; esac\nexec cc "$@"\n')
     compiler.chmod(0o755)
-    env = {"HOME": folder / "home", "TMPDIR": folder, "CC": compiler}
-    env = {name: str(value) for name, value in env.items()}
+    # Not even root can make a folder in /proc.
+    env = {"HOME": "/proc/no-home", "TMPDIR": str(folder), "CC": str(compiler)}
     result = processes.run("-c", NORM, env={**env, "HDG_OCP_CACHE": "", "XDG_CACHE_HOME": ""})
     norm, place, *flags = result.stdout.split()
     assert float(norm) == pytest.approx(3)
