@@ -20,8 +20,9 @@ from hdg_ocp.timing import Timer
 ROUNDING = 4 * np.finfo(float).eps
 # A singular system also reaches that level, with a huge solution and a residual larger than this.
 WORST_ACCEPTED = 1e-7
-# PETSc minimises the plain residual, so the weighted one may need another go or two.
-MAX_ROUNDS = 4
+# PETSc minimises the plain residual, so the weighted one may need more rounds. Each aims below the
+# tolerance by one of these factors: the last ones reach rows that large rows hide, as at a jump.
+MARGINS = (2, 2, 1e3, 1e6, 1e9)
 
 _REASONS = {n: name for name, n in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -152,13 +153,13 @@ class LinearSolver:
                 solution[:] = guess
             else:
                 residual, r.array[:] = 1.0, load
-            for rounds in range(MAX_ROUNDS + 1):
+            for rounds in range(len(MARGINS) + 1):
                 attainable = min(ROUNDING * norm(comm, solution) / reference, WORST_ACCEPTED)
                 tolerance = max(rtol, attainable)
                 failed = rounds > 0 and (ksp.getConvergedReason() < 0 or not residual < 1)
-                if residual <= tolerance or failed or rounds == MAX_ROUNDS:
+                if residual <= tolerance or failed or rounds == len(MARGINS):
                     break
-                ksp.setTolerances(rtol=max(tolerance / residual / 2, ROUNDING))
+                ksp.setTolerances(rtol=max(tolerance / residual / MARGINS[rounds], ROUNDING))
                 try:
                     ksp.solve(r, x)
                 except PETSc.Error as error:
