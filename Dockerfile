@@ -12,4 +12,8 @@ ENV HOME=/home/user
 RUN install -d -m 1777 /home/user /data && chmod -R a+rX /opt/hdg-ocp
 WORKDIR /data
 
+# For a base with Open MPI, which refuses root and more ranks than cores unless told.
+ENV OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+    PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
 CMD ["mpirun", "-n", "4", "python3", "/opt/hdg-ocp/demos/cube3d.py"]

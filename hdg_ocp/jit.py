@@ -1,5 +1,6 @@
 """Compiling forms, expressions and the package's own C code, through the cache."""
 
+import logging
 import sysconfig
 from collections.abc import Callable, Sequence
 from functools import cache as memoize
@@ -117,7 +118,8 @@ def _prepare(comm: MPI.Comm, items: Sequence[Any]) -> list[Path]:
         keys = [_key(item) for item in items]
     builders: list[Callable[[Path], None]] = [partial(_build, item) for item in items]
     if anywhere(comm, not all((cache.folder() / key).is_dir() for key in keys)):
-        log(comm, "compiling")
+        # Single integrals and expressions are many, and quick.
+        log(comm, "compiling the forms", logging.INFO if len(items) > 2 else logging.DEBUG)
         for turn in (slice(comm.rank, None, comm.size), slice(None)):
             with collective(comm):
                 for key, build in zip(keys[turn], builders[turn], strict=True):

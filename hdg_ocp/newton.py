@@ -158,7 +158,9 @@ class Newton:
         where = f" at gamma = {gamma:.1e}, on the way to {goal:.1e}" if gamma > goal else ""
         cure = "Use a larger gamma or a finer mesh"
         if self._residual_size:
-            cure = "Check that the changed forms have a solution, and weaken their nonlinear term"
+            cure = (
+                "Check that the changed forms have a solution; smooth or weaken their nonlinearity"
+            )
         return (
             f"Newton's method stopped after {len(self._outcomes)} steps with a relative residual "
             f"of {residual:.1e}, not {rtol:.1e}{where}. {cure}. To approach a hard problem, "

@@ -25,6 +25,8 @@ from hdg_ocp.elimination import Array
 from hdg_ocp.errors import InputError
 from hdg_ocp.evaluation import FacetProjection, Integrals, domains_of
 from hdg_ocp.forms import HDGForms
+from hdg_ocp.grid import Grid
+from hdg_ocp.kernels import Blocks
 from hdg_ocp.measures import Measures, Region
 from hdg_ocp.problem import ControlProblem
 from hdg_ocp.spaces import Fields, Iterate, Spaces
@@ -139,7 +141,7 @@ class OptimalitySystem:
                 "and the tests that it is given, times self.dx or self.ds."
             )
         if type(self.forms) is not HDGForms:
-            _refuse_facet_geometry(form, self.grid.facet_mesh.ufl_domain())
+            _refuse_other_meshes(form, self.grid)
         return self.measures.adopt(form)
 
     def residual(self, state_tests: Fields, adjoint_tests: Fields | None) -> ufl.Form:
@@ -168,7 +170,7 @@ class OptimalitySystem:
         """Whether the coarser rule integrates products of two fields as the cost's rule does."""
         return self.grid.is_affine and self.measures.degree >= 2 * self.spaces.degree
 
-    def linearise(self) -> tuple[dict[tuple[int, int], ufl.Form], bool]:
+    def linearise(self) -> tuple[Blocks, bool]:
         """The blocks of a Newton step, and whether one step is all that it takes."""
         symbols = self.spaces.symbols()
         state_tests, *others = self.spaces.split(*symbols)
@@ -272,7 +274,14 @@ def _refuse_unused_tau_2(forms: type, tau_2: Expr | None) -> None:
         )
 
 
-def _refuse_facet_geometry(form: ufl.Form, facet_domain: ufl.Mesh) -> None:
+def _refuse_other_meshes(form: ufl.Form, grid: Grid) -> None:
+    facet_domain = grid.facet_mesh.ufl_domain()
+    found = {d for i in form.integrals() for d in {i.ufl_domain(), *domains_of(i.integrand())}}
+    if not found <= {grid.mesh.ufl_domain(), facet_domain}:
+        raise InputError(
+            "A form holds something that is defined on another mesh than the problem's. Build it "
+            "on self.mesh, or interpolate it there (Function.interpolate_nonmatching)."
+        )
     for node in extract_type(form, (ufl.classes.Derivative, ufl.classes.GeometricQuantity)):
         if facet_domain in domains_of(node):
             raise InputError(

@@ -83,6 +83,9 @@ class Sampler:
             return values.reshape(*x.shape[:2], *values.shape[1:])
 
     def _call(self, points: Array, shapes: list[Shape]) -> Array:
+        # With very few points, a vector's components could be taken for the values at them.
+        given = len(points)
+        points = np.resize(points, (max(given, 10), 3))
         count = len(points)
         wanted = " or ".join(str((*shape, "n")).replace("'", "") for shape in shapes)
         advice = f"It must take NumPy points x of shape (3, n) and return an array {wanted}."
@@ -95,7 +98,7 @@ class Sampler:
         for shape in shapes:
             # DOLFINx's own convention is a tensor flattened to rows.
             if values.shape[:-1] in (shape, (int(np.prod(shape)),)):
-                return np.moveaxis(values.reshape(*shape, count), -1, 0).astype(np.float64)
+                return np.moveaxis(values.reshape(*shape, count), -1, 0)[:given].astype(np.float64)
         raise InputError(
             f"{self._name}: the callable returned values of shape {values.shape[:-1]}. {advice}"
         )

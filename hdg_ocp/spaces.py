@@ -66,6 +66,13 @@ class Spaces:
                 f"A rank would hold {local:.3g} cell unknowns, more than DOLFINx's 32-bit local "
                 "indices can count. Use more ranks."
             )
+        blocks = (2 * grid.cell_facets.shape[1] - 1) * grid.facet_map.size_local
+        entries = max(grid.comm.allgather(blocks)) * self.facet_size**2
+        if self.trace_unknowns <= np.iinfo(PETSc.IntType).max < entries:
+            raise InputError(
+                f"A rank would hold {entries:.3g} matrix entries, more than PETSc's indices can "
+                "count. Use more ranks, or a PETSc built with 64-bit indices."
+            )
         if self.trace_unknowns > np.iinfo(PETSc.IntType).max:
             raise InputError(
                 f"{self.trace_unknowns:.3g} trace unknowns are more than PETSc's indices can "

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 
 import ufl
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients, extract_type
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.replace import Replacer
+from ufl.classes import Condition
 from ufl.core.expr import Expr
 
 from hdg_ocp.errors import InputError
@@ -84,6 +85,9 @@ def linearise(
                 derivative = apply_derivatives(ufl.derivative(rows[row], unknown))
                 blocks[row, column] = _with_arguments(derivative, 2)
     used = {coefficient for form in blocks.values() for coefficient in form.coefficients()}
+    # A switch such as sign(y) leaves no unknown in the derivative.
+    switches = {node for form in rows.values() for node in extract_type(form, Condition)}
+    used.update(c for switch in switches for c in extract_coefficients(switch))
     is_linear = used.isdisjoint(unknowns)
     at_zero = {unknown: ufl.zero(*unknown.ufl_shape) for unknown in unknowns}
     for row, form in rows.items():

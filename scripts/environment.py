@@ -106,7 +106,7 @@ def choose_python(extras: list[str]) -> str:
         if not missing:
             return sys.executable
         if Path(sys.prefix).resolve() != VENV.resolve():
-            print(f"This environment has no {', '.join(missing)}.", file=sys.stderr)
+            print(f"Using .venv: this environment has no {', '.join(missing)}.", file=sys.stderr)
             install(sys.executable, extras, [p for p in search_path if Path(p).is_dir()])
             return VENV_PYTHON
     stamp = VENV / "hdg-ocp.json"

@@ -186,7 +186,9 @@ def measures(domain):
         msh.topology.create_connectivity(group.dim, msh.topology.dim)
         msh.topology.create_connectivity(msh.topology.dim, group.dim)
         total = 0.0
-        for x in msh.geometry.x[mesh.entities_to_geometry(msh, group.dim, owned)]:
+        # DOLFINx 0.9 divides by the number of entities.
+        nodes = mesh.entities_to_geometry(msh, group.dim, owned) if len(owned) else []
+        for x in msh.geometry.x[nodes]:
             edges = x[1 : group.dim + 1] - x[0]
             share = [1, 1, 1 / 2, 1 / 6][group.dim] if len(x) == group.dim + 1 else 1
             total += share * np.sqrt(np.linalg.det(edges @ edges.T))

@@ -59,7 +59,6 @@ def test_dirichlet_data_are_projected_not_interpolated():
     assert min(abs(np.array(found) - (4 * np.e - 10))) < 1e-9
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("cell", CELLS)
 @settings(max_examples=2)

@@ -129,10 +129,11 @@ def test_a_tau_that_breaks_a3_gets_a_warning_with_value_and_place():
         hdg.solve(problem, tau=3.01)
 
 
-def test_too_many_unknowns_for_petsc(monkeypatch):
-    problem = plain(unit(2, 64))
+@pytest.mark.parametrize(("n", "what"), [(64, "trace unknowns"), (32, "matrix entries")])
+def test_too_much_for_petscs_indices(monkeypatch, n, what):
+    problem = plain(unit(2, n))
     monkeypatch.setattr("hdg_ocp.spaces.PETSc", type("PETSc", (), {"IntType": np.int16}))
-    with pytest.raises(hdg.InputError, match="64-bit indices"):
+    with pytest.raises(hdg.InputError, match=f"{what}.*64-bit indices"):
         hdg.Solver(problem)
 
 

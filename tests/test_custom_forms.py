@@ -38,6 +38,17 @@ def test_a_strong_nonlinearity_with_bounds():
     assert difference(state, solution, ["state", "flux"]) < 1e-7
 
 
+def test_a_switch_is_not_taken_for_a_linear_term():
+    class Thermostat(hdg.HDGForms):
+        def state(self, fields, tests):
+            cooling = ufl.conditional(fields.value > 0.5, 1, 0)
+            return super().state(fields, tests) + cooling * tests.value * self.dx
+
+    problem = plain(unit(2, 4), boundary=1)
+    switched_on = hdg.solve_state(problem, control=-1)
+    assert difference(hdg.solve_state(problem, forms=Thermostat), switched_on, ["state"]) < 1e-9
+
+
 class WithoutOutflow(hdg.HDGForms):
     """The adjoint of many tutorials, which lacks its boundary part."""
 
@@ -100,6 +111,7 @@ def test_local_solves_pivot():
         (lambda s, f, t: f.trace.dx(0) * t.trace * s.ds, "differentiates a trace"),
         (lambda s, f, t: f.value * t.value * ufl.dx(3, domain=s.mesh), "subdomain_data"),
         (lambda s, f, t: -ufl.dot(f.flux, t.flux) / s.kappa * s.dx, "singular"),
+        (lambda s, f, t: ufl.SpatialCoordinate(unit(2, 1))[0] * t.value * s.dx, "another mesh"),
         (lambda s, f, t: f.value * s.dx, "test"),
         (lambda s, f, t: f.value * t.value**2 * s.dx, "compile|test"),
     ],

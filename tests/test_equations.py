@@ -158,6 +158,12 @@ def test_every_datum_in_every_form(kind, value):
     assert difference(hdg.solve(problem(datum)), hdg.solve(problem(lambda v: v))) < 1e-8
 
 
+def test_a_vector_callable_on_as_many_cells_as_it_has_components():
+    msh = unit(2, 1)
+    solutions = [hdg.solve(plain(msh, velocity=v)) for v in (lambda x: (1, 0.5), (1, 0.5))]
+    assert difference(*solutions) < 1e-9
+
+
 def test_a_computed_velocity_in_a_space_with_oriented_facets():
     msh = shuffled(2, 4)
     velocity = fem.Function(fem.functionspace(msh, ("RT", 2)))

@@ -144,6 +144,22 @@ def test_a_straight_corner_and_a_thin_cell_are_solvable(folder):
     assert volume(domain) * 1e16 == pytest.approx(1)
 
 
+@pytest.mark.parametrize("form", [form for form in FORMATS if form.startswith("4")])
+def test_a_block_without_elements(folder, form):
+    sample = plate()
+    sample.entities.insert(1, (LINE, [], []))
+    assert measures(read(folder, sample, form)) == pytest.approx(PLATE)
+
+
+def test_binary_elements_with_the_tags_of_partitions(folder):
+    clean = msh(plate(), "2.2 binary")
+    last = np.array([TRIANGLE, 1, 2, 17, 3, 7, 2, 6, 5], "i4").tobytes()
+    ghost = np.array([TRIANGLE, 1, 5, 17, 3, 7, 2, 1, -2, 2, 6, 5], "i4").tobytes()
+    assert last in clean
+    path = save(folder / "parts.msh", clean.replace(last, ghost))
+    assert measures(read_mesh(path)) == pytest.approx(PLATE)
+
+
 def test_doubtful_meshes_are_read_with_warnings(folder, caplog):
     sample = plate()
     sample.points[6] = sample.points[4]

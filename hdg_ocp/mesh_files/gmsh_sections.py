@@ -101,6 +101,12 @@ class Cursor:
         """The next count."""
         return int(self.numbers(1)[0])
 
+    def encode(self, tags: list[int], numbers: NDArray[np.int64] | list[int]) -> bytes:
+        """A row of tags and numbers, as this section would hold it."""
+        if self._binary:
+            return np.array(tags, "i4").tobytes() + np.array(numbers, self._size_type).tobytes()
+        return " ".join(map(str, [*tags, *numbers])).encode() + b"\n"
+
     def skip_coordinates(self, count: int) -> None:
         """Pass over real numbers."""
         self._take("f8", count)

@@ -30,7 +30,8 @@ def checked_tables(sections: Sections, kinds: Mapping[int, Kind]) -> bytes:
     """
     bodies = {name: sections.bodies[name] for name in ("MeshFormat", "Nodes", "Elements")}
     if sections.version == 4:
-        _check_version_4(sections, kinds)
+        defined = _nodes_of_version_4(sections)
+        bodies["Elements"] = _without_empty_blocks(sections, defined, kinds)
     elif sections.binary:
         nodes = _binary_nodes(bodies["Nodes"])
         bodies["Nodes"] = _without_gaps(nodes)
@@ -51,7 +52,7 @@ def unknown_type(element_type: object) -> InputError:
     )
 
 
-def _check_version_4(sections: Sections, kinds: Mapping[int, Kind]) -> None:
+def _nodes_of_version_4(sections: Sections) -> NDArray:
     cursor = Cursor(sections, "Nodes")
     num_blocks, total, _, _ = cursor.numbers(4)
     numbers = [np.empty(0, dtype=np.int64)]
@@ -64,20 +65,28 @@ def _check_version_4(sections: Sections, kinds: Mapping[int, Kind]) -> None:
     defined = np.concatenate(numbers)
     _check_count("$Nodes", total, len(defined))
     _check_numbers(defined)
+    return defined
 
+
+def _without_empty_blocks(sections: Sections, defined: NDArray, kinds: Mapping[int, Kind]) -> bytes:
+    """The elements of version 4, checked. meshio fails on a block with none."""
     cursor = Cursor(sections, "Elements")
-    num_blocks, total, _, _ = cursor.numbers(4)
-    used, found = [np.empty(0, dtype=np.int64)], 0
+    num_blocks, total, *extremes = cursor.numbers(4).tolist()
+    blocks = []
     for _ in range(num_blocks):
-        element_type, count = cursor.tags(3)[2], cursor.count()
-        if element_type not in kinds:
-            raise unknown_type(element_type)
-        width = 1 + kinds[element_type].num_nodes
-        used.append(cursor.numbers(count * width).reshape(count, width)[:, 1:].ravel())
-        found += count
+        head, count = cursor.tags(3), cursor.count()
+        if head[2] not in kinds:
+            raise unknown_type(head[2])
+        width = 1 + kinds[head[2]].num_nodes
+        if count:
+            blocks.append((head, cursor.numbers(count * width).reshape(count, width)))
     cursor.finish()
-    _check_count("$Elements", total, found)
-    _check_defined(np.concatenate(used), defined)
+    _check_count("$Elements", total, sum(len(rows) for _, rows in blocks))
+    _check_defined(np.concatenate([rows[:, 1:].ravel() for _, rows in blocks]), defined)
+    if len(blocks) == num_blocks:
+        return sections.bodies["Elements"]
+    parts = [cursor.encode(head, np.append(len(rows), rows)) for head, rows in blocks]
+    return b"".join([cursor.encode([], [len(blocks), total, *extremes]), *parts])
 
 
 def _check_ascii_version_2(nodes: bytes, elements: bytes, kinds: Mapping[int, Kind]) -> None:
@@ -144,8 +153,12 @@ def _in_long_blocks(body: bytes, defined: NDArray, kinds: Mapping[int, Kind]) ->
         if not run.size:
             raise damaged("$Elements holds less than its counts announce")
         rows = run[:, 3:].reshape(-1, width)
-        blocks += [np.array([element_type, len(rows), num_tags], "i4").tobytes(), rows.tobytes()]
-        used.append(rows[:, 1 + num_tags :].ravel())
+        # meshio needs equally many tags on all elements, and partitions add some.
+        first = np.pad(rows[:, : 1 + min(num_tags, 2)], ((0, 0), (0, max(2 - num_tags, 0))))
+        nodes = rows[:, 1 + num_tags :]
+        blocks.append(np.array([element_type, len(rows), 2], "i4").tobytes())
+        blocks.append(np.hstack([first, nodes]).tobytes())
+        used.append(nodes.ravel())
         words, found = words[run.size :], found + len(rows)
     _check_count("$Elements", _count(line, "$Elements"), found)
     _check_defined(np.concatenate(used), defined)
