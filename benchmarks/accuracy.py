@@ -1,6 +1,7 @@
 """The figures of docs/verification.md that are too slow for the tests. Run it under mpirun."""
 
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "demos")]
@@ -29,14 +30,13 @@ ours = {
     (number, k, n): errors_of(hdg.paper_example(number, n), degree=k, tau=1)
     for number, k, n in reference
 }
-for is_coarse in (False, True):
-    worst = max(
-        abs(ours[key][name] / value - 1)
-        for key, errors in reference.items()
-        for name, value in errors.items()
-        if (key[2] <= 4) == is_coarse
-    )
-    say(f"Largest relative difference for n {'<=' if is_coarse else '>'} 4: {worst:.1e}")
+differences = defaultdict(list)
+for key, errors in reference.items():
+    for name, value in errors.items():
+        kind = "postprocessed" if "post" in name else "n <= 4" if key[2] <= 4 else "n > 4"
+        differences[kind].append(abs(ours[key][name] / value - 1))
+for kind, values in differences.items():
+    say(f"Largest relative difference from the independent errors, {kind}: {max(values):.1e}")
 
 say("\nErrors of q, p, y and z, ours and the paper's")
 for key, theirs in published.items():

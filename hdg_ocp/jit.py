@@ -97,7 +97,7 @@ def _build(item: Any, draft: Path) -> None:
     cache.compiler()
     try:
         _ffcx(item, draft)
-    except cffi.VerificationError as error:
+    except (cffi.VerificationError, ImportError) as error:
         raise InstallationError(
             f"The C compiler failed on a form ({error}). It needs Python's headers "
             "(`apt install python3-dev`) and room in the cache folder."

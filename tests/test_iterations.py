@@ -6,7 +6,7 @@ import numpy as np
 import processes
 import pytest
 import ufl
-from problem_samples import plain, unit
+from problem_samples import plain, shuffled, side, unit
 from processes import ROOT
 
 import hdg_ocp as hdg
@@ -33,6 +33,13 @@ def test_the_papers_examples(number, n, degree):
 @pytest.mark.parametrize("path", ["demos/channel.msh", "tests/pipe.msh"])
 def test_unstructured_meshes(path):
     assert most_iterations(plain(hdg.read_mesh(ROOT / path))) <= 25
+
+
+@pytest.mark.parametrize(("make", "degree"), [(unit, 0), (shuffled, 1)])
+@pytest.mark.parametrize(("cell", "n"), [("quadrilateral", 64), ("hexahedron", 12)])
+def test_other_cells_with_an_outflow(cell, n, make, degree):
+    problem = plain(make(cell, n), boundary=[hdg.Dirichlet(on=side(0, 0))])
+    assert most_iterations(problem, degree=degree) <= 25
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 8)])

@@ -49,6 +49,14 @@ class Multigrid(Method):
         linear = basix.ufl.element("Lagrange", grid.facet_type, 1)
         self._basis = linear.tabulate(0, nodes(grid.facet_type, spaces.degree))[0].round(14)
 
+        # At degree 0, the traces of a quadrilateral or hexahedron miss the hourglass modes of Q1.
+        self._hourglass = None
+        if spaces.degree == 0 and self._cell_vertices.shape[1] > grid.tdim + 1:
+            facets = basix.topology(grid.cell_type)[grid.tdim - 1]
+            identity = np.eye(self._cell_vertices.shape[1])
+            means = identity[facets].mean(axis=1)
+            self._hourglass = identity - np.linalg.pinv(means) @ means
+
         vertex_map = grid.mesh.topology.index_map(0)
         fixed = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
         fixed[self._facet_vertices[layout.fixed]] = 1
@@ -105,9 +113,12 @@ class Multigrid(Method):
         for equation in range(count):
             prolongation[:, equation::count, equation::count] = scalar
         coarse = prolongation.swapaxes(1, 2) @ matrices @ prolongation
-        if self._is_convective and not self._is_small:
-            for equation in range(count):
-                _upwind(coarse[:, equation::count, equation::count])
+        for equation in range(count):
+            own = coarse[:, equation::count, equation::count]
+            if self._hourglass is not None:
+                own += np.einsum("cii,jk->cjk", np.abs(own), self._hourglass) / own.shape[1]
+            if self._is_convective and not self._is_small:
+                _upwind(own)
         self._layout.add(self._matrix, vertices, coarse)
 
     def finish(self) -> None:

@@ -28,7 +28,7 @@ def make_figure(
         except ImportError as error:
             raise InstallationError(f"Figures need matplotlib ({error}). Install it.") from error
         figure = Figure(layout="constrained")
-        # Without this, a notebook shows only the figures of a session that has used pyplot.
+        # Without this, a notebook shows figures only once pyplot has been used.
         vars(figure)["_repr_png_"] = partial(_png, figure)
         draw(figure)
         if path is not None:
