@@ -4,7 +4,8 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "demos")]
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
 
 from common import say
 from problem_samples import everything, independent_errors, orders, shuffled, unit

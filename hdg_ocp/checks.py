@@ -1,5 +1,6 @@
 """Checks on the values of the data, which may change between solves."""
 
+import logging
 import warnings
 
 import basix
@@ -15,7 +16,7 @@ from hdg_ocp.errors import InputError, StabilisationWarning
 from hdg_ocp.evaluation import FacetProjection, in_cells, nodes, on_sides
 from hdg_ocp.grid import Grid
 from hdg_ocp.measures import Region
-from hdg_ocp.parallel import anywhere, lowest
+from hdg_ocp.parallel import anywhere, log, lowest
 
 # Values are checked at the points of a quadrature rule of this degree.
 CHECK_DEGREE = 3
@@ -62,6 +63,18 @@ def check_values(coefficients: Coefficients) -> None:
                 f"lower exceeds upper, by {-least:g} near {place}, so no control is feasible. "
                 "Give lower <= upper."
             )
+
+
+def warn_of_idle_targets(coefficients: Coefficients) -> None:
+    """Warn of a boundary target that no control can move."""
+    comm = coefficients.domain.grid.comm
+    for region in (target.region for target in coefficients.targets):
+        if region.on_boundary and not anywhere(comm, region.mask & ~coefficients.fixed):
+            message = (
+                "A BoundaryTarget lies wholly on Dirichlet facets, so it only adds a constant to "
+                "the cost. Give boundary= a list that leaves those facets out."
+            )
+            log(comm, message, logging.WARNING)
 
 
 def check_cells(grid: Grid) -> None:

@@ -223,7 +223,8 @@ def labelled(given: Any, name: str, kinds: tuple[type, ...]) -> list[tuple[str, 
         if not isinstance(part, kinds):
             allowed = ", ".join(f"{kind.__name__}(...)" for kind in kinds)
             raise InputError(
-                f"{name} takes one scalar datum, or a list of {allowed}; not {part!r}."
+                f"{name} takes one scalar datum, or a list of {allowed}; "
+                f"not a list or array that holds {part!r}."
             )
     return [(f"{name}[{i}]", part) for i, part in enumerate(parts)]
 

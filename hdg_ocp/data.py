@@ -130,6 +130,8 @@ class Data:
             raise InputError(
                 f"{role.name} cannot be {value!r}. Give a real number, a tuple, a UFL expression, "
                 "a Constant or Function, a `lambda x: ...`, or a dict of these by cell group."
+                + " A group's name goes under on=."
+                * isinstance(value, str)
             )
         _check_finite(float(value), role)
         return Number(self._grid, float(value))

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from dolfinx import mesh
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.grid import Grid
@@ -115,7 +116,7 @@ class Domain:
         for part in parts:
             if isinstance(part, Facets):
                 picked = part.mask
-            elif callable(part):
+            elif callable(part) and not isinstance(part, Expr):
                 picked = self._satisfying(part, purpose, dim, candidates)
             else:
                 picked = self._tagged(part, purpose, dim)
@@ -123,6 +124,8 @@ class Domain:
                 picked = sum_shared(self.grid.facet_map, picked) > 0
             if not anywhere(self.mesh.comm, picked & candidates):
                 what = "the predicate holds on" if callable(part) else f"the group {part!r} has"
+                if not callable(part) and anywhere(self.mesh.comm, picked):
+                    what += " only interior facets, and"
                 raise InputError(
                     f"{purpose}: {what} no {kind}. Choose a region that has some; "
                     f"the mesh spans {self.grid.describe_extent()}."
@@ -133,17 +136,19 @@ class Domain:
     def _tagged(self, key: object, purpose: str, dim: int) -> Mask:
         if isinstance(key, bool) or not isinstance(key, str | Integral):
             raise InputError(
-                f"{purpose}: {key!r} is no region. Give a tag, a group name, a predicate "
-                "`lambda x: ...`, or a list of these."
+                f"{purpose}: a {type(key).__name__} is no region. Give a tag, a group name, a "
+                "NumPy predicate `lambda x: ...` (not UFL), or a list of these."
             )
         grid = self.grid
         matches = [group for group in self.groups if key in (group.tag, group.name)]
         if not any(group.dim == dim for group in matches):
             kind, other = ("cells", "facets") if dim == grid.tdim else ("facets", "cells")
             known = ", ".join(str(group) for group in self.groups if group.dim == dim)
+            takers = "FluxControl, BoundaryTarget and the boundary conditions"
+            hint = f" (that is a group of {other}" + f", for {takers}" * (other == "facets") + ")"
             raise InputError(
                 f"{purpose}: the mesh has no group of {kind} {key!r}"
-                + (f" (that is a group of {other})" if matches else "")
+                + (hint if matches else "")
                 + (f". Its groups of {kind} are {known}." if known else ". It has none at all.")
                 + ("" if known else " Tag the mesh, or use a predicate `lambda x: ...`.")
             )

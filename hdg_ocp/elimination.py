@@ -145,7 +145,8 @@ class LocalSolver:
         if status == self._library.HDG_NOT_FINITE:
             return NotFiniteError(
                 f"The forms are NaN or infinite on the cell at {place}. "
-                "Check the data there, and that the cell is not degenerate."
+                "Check the data there. A changed form and its derivative must be finite for all "
+                "fields, zero included."
             )
         if status == self._library.HDG_SINGULAR:
             return InputError(

@@ -111,7 +111,9 @@ def _check_is_local(grid: Grid, block: tuple[int, int], form: ufl.Form) -> None:
             continue
         raise InputError(
             f"The form cannot be condensed: {reason}. Write it with integrals over the cells "
-            "(self.dx) and their boundaries (self.ds), or pass condense=False."
+            "(self.dx) and their boundaries (self.ds)."
+            + " Or pass condense=False."
+            * (kind == "interior_facet")
         )
 
 

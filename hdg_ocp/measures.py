@@ -1,5 +1,6 @@
 """Integration measures over cells, cell boundaries and regions, with explicit quadrature."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,10 @@ class Region:
         return self.mask[grid.cell_facets].any(axis=1) if self.on_boundary else self.mask
 
 
+# Our own tags start here, so that any lower one in a form is a tag of the mesh.
+FIRST_TAG = 2_000_000_000
+
+
 class _Subdomains(list[tuple[int, NDArray[np.int32]]]):
     """Tags with their entities. DOLFINx wants the same list in all integrals of a type."""
 
@@ -39,8 +44,8 @@ class _Subdomains(list[tuple[int, NDArray[np.int32]]]):
         return id(self)
 
     def add(self, entities: NDArray[np.integer]) -> int:
-        self.append((len(self) + 1, entities.astype(np.int32).ravel()))
-        return len(self)
+        self.append((FIRST_TAG + len(self), entities.astype(np.int32).ravel()))
+        return self[-1][0]
 
 
 class Measures:
@@ -97,8 +102,13 @@ class Measures:
             return {"quadrature_degree": degree, "quadrature_rule": "Xiao-Gimbutas"}
         return {"quadrature_degree": degree}
 
-    def adopt(self, form: ufl.Form) -> ufl.Form:
-        """Give the integrals that were written with other measures these subdomains and degree."""
+    def adopt(self, form: ufl.Form, tagged: Callable[[int, bool], Region]) -> ufl.Form:
+        """Give the integrals that were written with other measures these subdomains and degree.
+
+        Args:
+            form: The form.
+            tagged: The cells, or the boundary facets, with a tag of the mesh, as in ``dx(3)``.
+        """
         integrals = []
         for integral in form.integrals():
             kind, tag = integral.integral_type(), integral.subdomain_id()
@@ -111,6 +121,8 @@ class Measures:
                         "subdomain_data. Use self.dx_on(...) or self.ds_on(...)."
                     )
                 tag = ours.add(integration_entities(kind, data, tag))
+            elif tag != "everywhere" and kind in self._subdomains and tag < FIRST_TAG:
+                tag = self.over(tagged(tag, kind != "cell")).subdomain_id()
             metadata = integral.metadata() or self._quadrature(kind, self.degree)
             integrals.append(
                 integral.reconstruct(subdomain_id=tag, subdomain_data=ours, metadata=metadata)

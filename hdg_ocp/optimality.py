@@ -126,15 +126,25 @@ class OptimalitySystem:
 
     def state_form(self, fields: Fields, tests: Fields) -> ufl.Form:
         """B1."""
-        return self._adopt(self.forms.state(fields, tests), "state")
+        return self._adopt("state", fields, tests)
 
     def adjoint_form(self, fields: Fields, tests: Fields, state: Fields) -> ufl.Form:
         """B2: as written, unless only the state form was changed."""
         if self.derives_adjoint:
             return derive_adjoint(self.spaces, self.state_form, fields, tests, state)
-        return self._adopt(self.forms.adjoint(fields, tests, state), "adjoint")
+        return self._adopt("adjoint", fields, tests, state)
 
-    def _adopt(self, form: Any, name: str) -> ufl.Form:
+    def _adopt(self, name: str, *fields: Fields) -> ufl.Form:
+        """Call a method of the forms, and check what it returns."""
+        try:
+            form = getattr(self.forms, name)(*fields)
+        except ValueError as error:
+            if "Multiple domains" not in str(error):
+                raise
+            raise InputError(
+                "A term with a trace has a measure without a mesh, such as ufl.ds. Use self.ds "
+                "for all cell boundaries, or self.ds_on(None) for the domain's boundary."
+            ) from error
         if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
             raise InputError(
                 f"{type(self.forms).__name__}.{name} must return a UFL form, made of the fields "
@@ -142,7 +152,8 @@ class OptimalitySystem:
             )
         if type(self.forms) is not HDGForms:
             _refuse_other_meshes(form, self.grid)
-        return self.measures.adopt(form)
+        region = self.coefficients.region
+        return self.measures.adopt(form, lambda tag, facets: region(tag, "A form", facets))
 
     def residual(self, state_tests: Fields, adjoint_tests: Fields | None) -> ufl.Form:
         """The left-hand sides minus the right-hand sides, at the iterate."""

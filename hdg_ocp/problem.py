@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from dolfinx.mesh import Mesh
 
-from hdg_ocp.checks import check_values
+from hdg_ocp.checks import check_values, warn_of_idle_targets
 from hdg_ocp.coefficients import Coefficients
 from hdg_ocp.conditions import (
     BoundaryTarget,
@@ -59,7 +59,9 @@ class ControlProblem(Immutable):
     def __post_init__(self) -> None:
         object.__setattr__(self, "domain", as_domain(self.domain))
         super().__post_init__()
-        check_values(Coefficients(self.domain, self, degree=0))
+        coefficients = Coefficients(self.domain, self, degree=0)
+        check_values(coefficients)
+        warn_of_idle_targets(coefficients)
 
     @property
     def mesh(self) -> Mesh:

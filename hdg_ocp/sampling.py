@@ -1,5 +1,6 @@
 """NumPy-style callables as finite element functions."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -92,7 +93,8 @@ class Sampler:
         try:
             values = _stacked(self._callback(points.T.copy()), count)
         except Exception as error:
-            raise InputError(f"{self._name}: the callable raised {error!r}. {advice}") from error
+            cause = f"{type(error).__name__}: {textwrap.shorten(str(error), 120)}"
+            raise InputError(f"{self._name}: the callable raised {cause}. {advice}") from error
         if values.dtype.kind not in "biuf":
             raise InputError(f"{self._name}: the callable returned {values.dtype} values. {advice}")
         for shape in shapes:

@@ -90,6 +90,7 @@ class Solver:
 
 def solve(problem: ControlProblem, **options: Any) -> Solution:
     """Find the optimal control. The options are those of ``Solver``."""
+    check_option_names(options)
     with Solver(problem, **options) as solver:
         return solver.solve()
 
@@ -117,6 +118,7 @@ def sweep(problem: ControlProblem, gammas: Iterable[float], **options: Any) -> l
         options: The options of ``Solver``.
     """
     check_problem(problem)
+    check_option_names(options)
     values = list(gammas) if isinstance(gammas, Iterable) else []
     if not values or not all(isinstance(value, Real) for value in values):
         raise InputError(f"gammas must be a list of positive numbers, not {gammas!r}.")
@@ -130,8 +132,10 @@ def sweep(problem: ControlProblem, gammas: Iterable[float], **options: Any) -> l
 
 
 def check_option_names(options: Mapping[str, Any]) -> None:
-    """Raise the ``TypeError`` that ``Solver`` would for an unknown option."""
-    inspect.signature(Solver).bind(None, **options)
+    """Refuse what is no option of ``Solver``."""
+    known = list(inspect.signature(Solver).parameters)[1:]
+    for name in options.keys() - known:
+        raise TypeError(f"{name} is no option of the solver. They are {', '.join(known)}.")
 
 
 def _solve(driver: Driver) -> dict[str, Any]:

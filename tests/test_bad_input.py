@@ -51,6 +51,7 @@ BAD_PROBLEMS = {
     },
     "target: the callable raised ZeroDivisionError": lambda m: {"target": raises_in_one_corner},
     "the predicate failed": lambda m: {"target": hdg.Target(1, on=raises_in_one_corner)},
+    "not UFL": lambda m: {"target": hdg.Target(1, on=ufl.lt(x_of(m), 0.5))},
     "target cannot be 'x'": lambda m: {"target": "x"},
     "diffusion must be positive": lambda m: {"diffusion": 0.9 - x_of(m)},
     "least eigenvalue": lambda m: {"diffusion": ((1, 2), (2, 1))},
@@ -89,6 +90,16 @@ def test_bad_problems(message):
 def test_bad_options(options, message):
     with pytest.raises(hdg.InputError, match=message):
         hdg.solve(plain(unit(2, 2)), **options)
+
+
+def test_an_unknown_option_lists_the_known_ones():
+    with pytest.raises(TypeError, match=r"order is no option.*degree, tau"):
+        hdg.solve(plain(unit(2, 2)), order=2)
+
+
+def test_a_target_on_dirichlet_facets_gets_a_warning(caplog):
+    plain(unit(2, 2), target=hdg.BoundaryTarget(1))
+    assert ("wholly on Dirichlet facets" in caplog.text) == (COMM.rank == 0)
 
 
 def test_an_unknown_name_lists_the_known_ones():

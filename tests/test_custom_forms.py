@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problem_samples import Cubic, difference, heated, orders, plain, shuffled, side, unit
+from processes import ROOT
 
 import hdg_ocp as hdg
 
@@ -90,6 +91,23 @@ def test_many_coefficients_constants_and_subdomains_against_dolfinx():
     assert difference(hdg.solve(problem), whole) > 0.1
 
 
+def test_a_measure_called_with_a_tag_means_the_meshs_tag():
+    domain = hdg.read_mesh(ROOT / "demos/channel.msh")
+    problem = plain(domain, boundary=[], reaction=1, control=hdg.DistributedControl(on="heater"))
+
+    def solve(measures):
+        class Sinks(hdg.HDGForms):
+            def state(self, fields, tests):
+                dx, ds = measures(self)
+                sinks = fields.value * tests.value * dx + fields.trace * tests.trace * ds
+                return super().state(fields, tests) + sinks
+
+        return hdg.solve(problem, degree=0, forms=Sinks)
+
+    by_name = solve(lambda self: (self.dx_on("fluid"), self.ds_on("outlet")))
+    assert difference(solve(lambda self: (self.dx(1), self.ds(2))), by_name) < 1e-9
+
+
 def test_local_solves_pivot():
     class Swapped(hdg.HDGForms):
         """The same equations in another order, with zeros on the diagonal."""
@@ -112,6 +130,8 @@ def test_local_solves_pivot():
         (lambda s, f, t: f.value * t.value * ufl.dx(3, domain=s.mesh), "subdomain_data"),
         (lambda s, f, t: -ufl.dot(f.flux, t.flux) / s.kappa * s.dx, "singular"),
         (lambda s, f, t: ufl.SpatialCoordinate(unit(2, 1))[0] * t.value * s.dx, "another mesh"),
+        (lambda s, f, t: f.trace * t.trace * ufl.ds, "ds_on"),
+        (lambda s, f, t: f.value * t.value * s.dx(1), "no group of cells 1"),
         (lambda s, f, t: f.value * s.dx, "test"),
         (lambda s, f, t: f.value * t.value**2 * s.dx, "compile|test"),
     ],
