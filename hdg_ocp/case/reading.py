@@ -142,7 +142,8 @@ def _counts(value: Any, key: str) -> int | list[int]:
 
 def _part(value: Any, key: str, kinds: tuple[type, ...]) -> Part:
     if not isinstance(value, dict):
-        raise refusal(value, key, "a table")
+        is_repeated = key == "control" and isinstance(value, list)
+        raise refusal(value, key, "one table, [control]" if is_repeated else "a table")
     by_name = {kind.__name__: kind for kind in kinds}
     read_type = values.one_of(*by_name)
     if "type" in value:
