@@ -22,7 +22,7 @@ for route in "$@"; do
   case $route in
     wheel) source=file://$(echo "$work"/dist/*.whl) ;;
     sdist) source=file://$(echo "$work"/dist/*.tar.gz) ;;
-    git) source=git+file://$root ;;
+    git) source=git+file://localhost$root ;; # Older pips refuse a URL without a host.
     *) echo "Unknown route $route: take wheel, sdist or git." >&2; exit 2 ;;
   esac
   python -m venv "$route"
