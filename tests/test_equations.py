@@ -34,9 +34,7 @@ def test_order_with_all_coefficients_and_boundaries(cell, degree):
     solutions = [hdg.solve(e.problem, degree=degree, method="multigrid") for e in examples]
     found = orders([e.errors(s) for e, s in zip(examples, solutions, strict=True)])
     for name, order in found.items():
-        # Q_k fluxes lose up to half an order: see docs/verification.md.
-        loss = 0.5 if isinstance(cell, str) and name in "qp" else 0.15
-        assert degree + 1 - loss < order < degree + 1.2, name
+        assert degree + 0.85 < order < degree + 1.2, name
 
 
 def annulus(n):
