@@ -18,15 +18,15 @@ ROOT = Path(__file__).parents[1]
 # The functions that hold the terms of the optimality system.
 FUNCTIONS = {
     "forms.py": ("tau_1", "tau_2", "state", "adjoint"),
-    "optimality.py": ("residual",),
-    "symbolic.py": ("_flip",),
+    "scheme/optimality.py": ("residual",),
+    "scheme/derivatives.py": ("_flip",),
 }
 # The quickest tests that between them see every term. Any failure ends the run.
 TESTS = [
-    "tests/test_identities.py::test_the_written_adjoint_is_the_derived_one[triangle]",
-    "tests/test_identities.py::test_the_default_tau_is_upwind",
-    "tests/test_equations.py::test_order_with_all_coefficients_and_boundaries[2-0]",
-    "tests/test_paper.py::test_errors_match[(1, 1, 8)]",
+    "tests/scheme/test_identities.py::test_the_written_adjoint_is_the_derived_one[triangle]",
+    "tests/scheme/test_identities.py::test_the_default_tau_is_upwind",
+    "tests/scheme/test_equations.py::test_order_with_all_coefficients_and_boundaries[2-0]",
+    "tests/verification/test_paper.py::test_errors_match[(1, 1, 8)]",
 ]
 
 

@@ -12,4 +12,4 @@ export ASAN_OPTIONS=detect_leaks=0
 libraries=$(for name in asan ubsan stdc++; do gcc -print-file-name=lib$name.so; done | xargs)
 
 timeout 1800 mpirun -n 2 env LD_PRELOAD="$libraries" python -m pytest -q -x -s -p no:cacheprovider \
-  tests/test_cells.py "$@"
+  tests/condensation/test_cells.py "$@"

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import hdg_ocp as hdg
-from hdg_ocp import compat
+from hdg_ocp.runtime import compat
 
 COMM = MPI.COMM_WORLD
 FIELDS = ("state", "adjoint", "control", "flux", "adjoint_flux", "state_trace", "adjoint_trace")

@@ -14,8 +14,10 @@ import ufl
 from dolfinx import fem, mesh
 
 import hdg_ocp as hdg
-from hdg_ocp import compat
-from hdg_ocp.evaluation import broken_space
+from hdg_ocp.condensation.broken import broken_space
+from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.runtime import compat
+from hdg_ocp.solution.results import Snapshot
 
 COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -69,7 +71,7 @@ def with_flux_control():
 def made_up(msh, degree, **parts):
     """A solution with random cell fields and polynomial traces. It needs no compiled forms."""
     problem = hdg.ControlProblem(msh, **{"target": 1, "gamma": 1} | parts)
-    snapshot = hdg.solution.Snapshot(hdg.coefficients.Coefficients(problem.domain, problem, degree))
+    snapshot = Snapshot(ResolvedProblem(problem.domain, problem, degree))
     random, fields = np.random.default_rng(COMM.rank), {}
     for name in sorted(CELL_FIELDS - {"target"}):
         shape = (msh.geometry.dim,) if "flux" in name else ()

@@ -11,15 +11,15 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from hdg_ocp import conditions
 from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, suggestion
 from hdg_ocp.case.operations import Evaluation, variables_of
 from hdg_ocp.case.reading import Part
 from hdg_ocp.case.values import OTHER_CELLS, Formula
-from hdg_ocp.data import Number
-from hdg_ocp.domain import Domain, Predicate
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh_files.text import as_typed
+from hdg_ocp.mesh.domain import Domain, Predicate
+from hdg_ocp.mesh.files.text import as_typed
+from hdg_ocp.problem import conditions
+from hdg_ocp.problem.conversion import Number
 
 IN_CELLS = (conditions.Target, conditions.DistributedControl)
 NORMAL_TOLERANCE = 1e-6

@@ -14,11 +14,11 @@ from dolfinx import mesh
 from hdg_ocp.case import memory
 from hdg_ocp.case.binding import Binding
 from hdg_ocp.case.reading import SOLVER, Case
-from hdg_ocp.domain import Domain
+from hdg_ocp.condensation.spaces import MAX_DEGREE
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh_files import read_mesh
-from hdg_ocp.problem import ControlProblem
-from hdg_ocp.spaces import MAX_DEGREE
+from hdg_ocp.mesh.domain import Domain
+from hdg_ocp.mesh.files import read_mesh
+from hdg_ocp.problem.statement import ControlProblem
 
 CELLS_PER_BLOCK = {"triangle": 2, "quadrilateral": 1, "tetrahedron": 6, "hexahedron": 1}
 

@@ -8,14 +8,14 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hdg_ocp import conditions
 from hdg_ocp.case import values
 from hdg_ocp.case.formulas import DECIMAL_COMMA
 from hdg_ocp.case.text import parse_toml, read_text
 from hdg_ocp.case.values import Reader, datum, refusal, table
-from hdg_ocp.driver import METHODS
 from hdg_ocp.errors import InputError
-from hdg_ocp.parallel import collective
+from hdg_ocp.linalg.traces import METHODS
+from hdg_ocp.problem import conditions
+from hdg_ocp.runtime.parallel import collective
 
 FORMAT = 1
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from hdg_ocp.case.formulas import DECIMAL_COMMA, excerpt
 from hdg_ocp.errors import InputError
-from hdg_ocp.parallel import logger
+from hdg_ocp.runtime.parallel import logger
 
 MAX_BYTES = 2**18
 MAX_REPAIRS = 500

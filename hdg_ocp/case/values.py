@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from hdg_ocp.case.formulas import excerpt, parse, suggestion
 from hdg_ocp.case.operations import Tree
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh_files.text import as_typed
+from hdg_ocp.mesh.files.text import as_typed
 
 Reader: TypeAlias = Callable[[Any, str], Any]
 

@@ -10,7 +10,7 @@ from typing import TextIO
 
 from mpi4py import MPI
 
-from hdg_ocp.parallel import log, logger
+from hdg_ocp.runtime.parallel import log, logger
 
 
 def say(text: str, stream: TextIO | None = None) -> None:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from hdg_ocp.cli.console import say
 from hdg_ocp.errors import InputError
-from hdg_ocp.parallel import collective
+from hdg_ocp.runtime.parallel import collective
 
 TEMPLATE = """\
 # Find the control u that minimises   1/2 |y - target|^2 + gamma/2 |u|^2,

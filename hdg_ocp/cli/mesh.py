@@ -7,7 +7,7 @@ import numpy as np
 
 import hdg_ocp as hdg
 from hdg_ocp.cli.console import say, say_rows
-from hdg_ocp.parallel import sum_shared
+from hdg_ocp.runtime.parallel import sum_shared
 
 
 def describe_mesh(path: Path) -> None:

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 import hdg_ocp as hdg
-from hdg_ocp import stack
 from hdg_ocp.case import Case
 from hdg_ocp.case.reading import SOLVER
 from hdg_ocp.case.text import parse_toml
 from hdg_ocp.cli.results import file_names
-from hdg_ocp.evaluation import values_of
+from hdg_ocp.condensation.broken import values_of
+from hdg_ocp.runtime import stack
 
 REPORT_FORMAT = 1
 

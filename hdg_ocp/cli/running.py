@@ -16,10 +16,10 @@ from hdg_ocp.cli.init import init
 from hdg_ocp.cli.mesh import describe_mesh
 from hdg_ocp.cli.solve import solve
 from hdg_ocp.cli.verify import verify
-from hdg_ocp.driver import METHODS
 from hdg_ocp.errors import ConvergenceError, HDGError, InputError
-from hdg_ocp.parallel import parallel_work
-from hdg_ocp.stack import split_petsc_arguments
+from hdg_ocp.linalg.traces import METHODS
+from hdg_ocp.runtime.parallel import parallel_work
+from hdg_ocp.runtime.stack import split_petsc_arguments
 from hdg_ocp.version import __version__
 
 EPILOG = """\

@@ -13,7 +13,7 @@ from hdg_ocp.case.reading import SOLVER
 from hdg_ocp.cli.console import say_rows
 from hdg_ocp.cli.report import make_report
 from hdg_ocp.cli.results import check_folder, write_results
-from hdg_ocp.parallel import log
+from hdg_ocp.runtime.parallel import log
 
 
 def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: str | None) -> None:

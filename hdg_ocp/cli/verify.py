@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 import hdg_ocp as hdg
-from hdg_ocp import stack
 from hdg_ocp.cli.console import say, say_rows
+from hdg_ocp.runtime import stack
 
 FIELDS = ("q", "p", "y", "z")
 # For each of the paper's examples: a method, the finer mesh, and the L2 errors on it at degree 1

@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from hdg_ocp.elimination import Array
 from hdg_ocp.errors import ConvergenceError, InputError
+from hdg_ocp.linalg.methods import Method
 from hdg_ocp.linalg.options import Options, applied
-from hdg_ocp.linalg.preconditioners import Method
-from hdg_ocp.parallel import log, norm
-from hdg_ocp.timing import Timer
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import log, norm
+from hdg_ocp.runtime.timing import Timer
 
 # A residual of this size, relative to the solution, is all that double precision can give.
 ROUNDING = 4 * np.finfo(float).eps

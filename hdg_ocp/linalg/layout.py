@@ -7,8 +7,8 @@ from dolfinx import common
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from hdg_ocp.elimination import Array
-from hdg_ocp.parallel import sum_shared
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import sum_shared
 
 
 def pairs_in(cell_entities: NDArray[np.int32], count: int) -> tuple[NDArray, NDArray]:

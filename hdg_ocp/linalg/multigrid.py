@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from hdg_ocp.elimination import Array
-from hdg_ocp.evaluation import nodes
+from hdg_ocp.condensation.broken import nodes
+from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.layout import BlockLayout
+from hdg_ocp.linalg.methods import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.linalg.preconditioners import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
 from hdg_ocp.linalg.smoother import Smoother
-from hdg_ocp.parallel import sum_shared
-from hdg_ocp.spaces import Spaces
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import sum_shared
 
 # The coarse problem is factorised up to this many unknowns. Where convection dominates, GAMG needs
 # an upwinded operator, which costs iterations; so the limit is higher then, by dimension.

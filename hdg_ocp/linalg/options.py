@@ -8,7 +8,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.stack import SOLVER_OPTIONS, split_petsc_arguments
+from hdg_ocp.runtime.stack import SOLVER_OPTIONS, split_petsc_arguments
 
 Options = dict[str, Any]
 

@@ -1,43 +1,19 @@
 """An order of the facets along the flow.
 
-Where convection dominates, the state's matrix is nearly lower triangular in this order and the
-adjoint's nearly upper triangular, so that ILU nearly solves both.
+Where convection dominates, a matrix is nearly lower triangular in this order and its transpose
+nearly upper triangular, so that ILU nearly solves both.
 """
 
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from numpy.typing import NDArray
-from ufl.core.expr import Expr
 
-from hdg_ocp import jit
-from hdg_ocp.coefficients import across
-from hdg_ocp.elimination import Array
-from hdg_ocp.evaluation import nodes, on_sides
-from hdg_ocp.grid import Grid
-from hdg_ocp.kernels import Borrowed
-from hdg_ocp.parallel import anywhere, collective
-
-
-def outflows(grid: Grid, velocity: Expr, diffusion: Expr) -> Array | None:
-    """beta.n on each side where the cell's Peclet number is above 1, and zero on the others.
-
-    None if that is zero on all ranks.
-    """
-    cells = np.arange(grid.num_cells, dtype=np.int32)
-    sizes = grid.mesh.h(grid.tdim, cells)
-    if all(isinstance(c, fem.Constant) for c in (velocity, diffusion)) and not diffusion.ufl_shape:
-        speed = np.linalg.norm(velocity.value)
-        if not anywhere(grid.comm, speed * sizes > diffusion.value):
-            return None
-    n = ufl.FacetNormal(grid.mesh)
-    pair = ufl.as_vector([ufl.dot(velocity, n), across(diffusion, n)])
-    values = on_sides(grid, pair, grid.all_sides(), nodes(grid.facet_type, 0))
-    flow, resistance = np.moveaxis(values.reshape(*grid.cell_facets.shape, 2), -1, 0)
-    convects = (np.abs(flow) * sizes[:, None] > resistance).any(axis=1) & np.isfinite(flow).all(1)
-    return np.where(convects[:, None], flow, 0) if anywhere(grid.comm, convects) else None
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.linalg.native import LIBRARY
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.native import Borrowed
+from hdg_ocp.runtime.parallel import collective
 
 
 def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:
@@ -47,7 +23,7 @@ def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:
     source = np.full(grid.num_facets, -1, dtype=np.int32)
     source[facets[leaves]] = cells[leaves]
     upstream = np.where(outflow < 0, source[facets], -1).astype(np.int32)
-    library = jit.library(grid.comm)
+    library = LIBRARY.load(grid.comm)
     with collective(grid.comm):
         position = _sort_cells(library, upstream, grid.midpoints(grid.tdim, cells[:, 0]))
 
@@ -68,7 +44,7 @@ def _sort_cells(library: Any, upstream: NDArray[np.int32], midpoints: Array) -> 
     component, borrowed = np.empty(len(upstream), dtype=np.int32), Borrowed()
     pointers = [borrowed.pointer(array, np.int32) for array in (upstream, component)]
     while True:
-        if library.hdg_find_loops(*upstream.shape, *pointers) != library.HDG_OK:
+        if library.hdg_find_loops(*upstream.shape, *pointers) != library.HDG_LINALG_OK:
             raise MemoryError("No memory is left to order the cells.")
         sizes = np.bincount(component)
         cells = np.flatnonzero(sizes[component] > 1)

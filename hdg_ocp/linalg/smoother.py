@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from hdg_ocp import jit
-from hdg_ocp.elimination import Array
-from hdg_ocp.grid import Grid
-from hdg_ocp.kernels import Borrowed
+from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.linalg.layout import BlockLayout, pairs_in
-from hdg_ocp.parallel import anywhere, sum_shared
+from hdg_ocp.linalg.native import LIBRARY
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.native import Borrowed
+from hdg_ocp.runtime.parallel import anywhere, sum_shared
 
 
 class Smoother:
@@ -27,7 +27,7 @@ class Smoother:
 
     def __init__(self, grid: Grid, layout: BlockLayout) -> None:
         self._grid, self._size = grid, layout.block_size
-        self._library, self._borrowed = jit.library(grid.comm), Borrowed()
+        self._library, self._borrowed = LIBRARY.load(grid.comm), Borrowed()
         is_used = np.zeros(grid.num_facets, dtype=bool)
         is_used[grid.cell_facets] = True
         is_used &= ~layout.fixed
@@ -101,7 +101,7 @@ class Smoother:
         sums = self._sum_over_ranks(self._blocks[shared].astype(float) / (self._scale or 1))
         self._blocks[shared] = sums * self._scale
         status = self._library.hdg_ilu_factorise(self._factor)
-        return not anywhere(self._grid.comm, status != self._library.HDG_OK)
+        return not anywhere(self._grid.comm, status != self._library.HDG_LINALG_OK)
 
     def _sum_over_ranks(self, values: Array) -> Array:
         """Add up the rows of the shared facets; the owned ones come first."""

@@ -6,17 +6,18 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from hdg_ocp import compat, jit
-from hdg_ocp.elimination import Array, NotFiniteError
-from hdg_ocp.evaluation import assign
-from hdg_ocp.kernels import CELL, LOAD, TRACE, Blocks
+from hdg_ocp.condensation.broken import assign
+from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
+from hdg_ocp.condensation.local_solver import NotFiniteError
+from hdg_ocp.condensation.spaces import Iterate, Spaces
 from hdg_ocp.linalg.krylov import LinearSolver, Outcome
+from hdg_ocp.linalg.methods import MUMPS, FieldSplit, Method
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.linalg.preconditioners import MUMPS, FieldSplit, Method
-from hdg_ocp.measures import Measures
-from hdg_ocp.parallel import anywhere, norm
-from hdg_ocp.spaces import Iterate, Spaces
-from hdg_ocp.timing import Timer
+from hdg_ocp.linalg.traces import Hints
+from hdg_ocp.runtime import compat, jit
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import anywhere, norm
+from hdg_ocp.runtime.timing import Timer
 
 
 class WholeSystem:
@@ -51,9 +52,17 @@ class WholeSystem:
             equation = np.concatenate(
                 [np.arange(self._owned[CELL]) // (grid.tdim + 1), np.arange(self._owned[TRACE])]
             )
-            chosen = FieldSplit(equation % spaces.equations, spaces.equations, MUMPS)
+            chosen = FieldSplit(equation % spaces.equations, spaces.names, MUMPS)
         self.solver = LinearSolver(grid.comm, chosen, options, timer)
         self._matrix: PETSc.Mat | None = None
+
+    @property
+    def method(self) -> str:
+        """The name of the method."""
+        return self.solver.method.name
+
+    def advise(self, hints: Hints) -> None:
+        """The methods for the whole system need no hints."""
 
     def assemble(self, boundary_values: Array | None) -> None:
         """Assemble the matrix and the right-hand side."""
@@ -95,8 +104,8 @@ class WholeSystem:
 
 def _zero_loads(spaces: Spaces) -> Blocks:
     """DOLFINx needs a form for each block of a vector, and UFL would drop a literal zero."""
-    zero, measures = fem.Constant(spaces.grid.mesh, 0.0), Measures(spaces.grid, 0)
+    zero, msh = fem.Constant(spaces.grid.mesh, 0.0), spaces.grid.mesh
     return {
-        (CELL, LOAD): zero * ufl.TestFunction(spaces.cells)[0] * measures.dx,
-        (TRACE, LOAD): zero * ufl.TestFunction(spaces.traces)[0] * measures.ds,
+        (CELL, LOAD): zero * ufl.TestFunction(spaces.cells)[0] * ufl.dx(msh),
+        (TRACE, LOAD): zero * ufl.TestFunction(spaces.traces)[0] * ufl.ds(msh),
     }

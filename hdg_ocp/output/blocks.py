@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from hdg_ocp.elimination import Array
-from hdg_ocp.grid import Grid
+from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.output.fields import Indices, ResultFields, equispaced
-from hdg_ocp.parallel import sum_shared
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import sum_shared
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, io, mesh
 
+from hdg_ocp.condensation.broken import assign
 from hdg_ocp.errors import InputError
-from hdg_ocp.evaluation import assign
 from hdg_ocp.output.fields import ResultFields, equispaced
 from hdg_ocp.output.files import require_shared, writing_to
 

@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hdg_ocp.elimination import Array
 from hdg_ocp.errors import InputError
 from hdg_ocp.output.figures import make_figure
 from hdg_ocp.output.files import PathLike
-from hdg_ocp.parallel import collective
-from hdg_ocp.solution import StateSolution
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import collective
+from hdg_ocp.solution.results import StateSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,14 +9,15 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from hdg_ocp import compat
-from hdg_ocp.elimination import Array
+from hdg_ocp.condensation.broken import broken_element, values_of
+from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
-from hdg_ocp.evaluation import FacetProjection, broken_element, in_cells, values_of
-from hdg_ocp.grid import Grid
-from hdg_ocp.postprocessing import Postprocessed
-from hdg_ocp.sampling import INSET
-from hdg_ocp.solution import StateSolution
+from hdg_ocp.mesh.point_values import FacetProjection, in_cells
+from hdg_ocp.problem.callables import INSET
+from hdg_ocp.runtime import compat
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.solution.postprocessing import Postprocessed
+from hdg_ocp.solution.results import StateSolution
 
 Result: TypeAlias = StateSolution | Postprocessed
 Indices: TypeAlias = NDArray[np.integer]

@@ -10,7 +10,7 @@ from typing import IO, Any, TypeAlias
 from mpi4py import MPI
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.parallel import collective
+from hdg_ocp.runtime.parallel import collective
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hdg_ocp.elimination import Array
+from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
-from hdg_ocp.grid import Grid
-from hdg_ocp.measures import Region
-from hdg_ocp.parallel import anywhere, collective, format_point
+from hdg_ocp.mesh.measures import Region
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import anywhere, collective, format_point
 
 AXES = ("x", "y", "z")
 # A slice is moved by this share of the mesh's size, so that it never lies in a facet.

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdg_ocp.elimination import Array
 from hdg_ocp.output.fields import Result, ResultFields
 from hdg_ocp.output.figures import make_figure
 from hdg_ocp.output.files import PathLike
 from hdg_ocp.output.planes import choose_plane
 from hdg_ocp.output.scene import Scene, scene_of
-from hdg_ocp.parallel import parallel_work
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import parallel_work
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

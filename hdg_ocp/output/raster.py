@@ -7,8 +7,8 @@ from itertools import permutations
 import basix
 import numpy as np
 
-from hdg_ocp.elimination import Array
 from hdg_ocp.output.fields import Indices
+from hdg_ocp.runtime.arrays import Array
 
 # The number of pixels that are tested at a time, which bounds the memory.
 BATCH = 200_000

@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 from dolfinx import io, mesh
 
-from hdg_ocp.elimination import Array
 from hdg_ocp.output.blocks import Block
 from hdg_ocp.output.fields import Indices, equispaced
+from hdg_ocp.runtime.arrays import Array
 
 # VTK's numbers for the linear cell, which it draws much faster, and for the Lagrange cell.
 CELL_TYPES = {

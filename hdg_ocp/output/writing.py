@@ -7,7 +7,7 @@ from hdg_ocp.output.bp import write_bp
 from hdg_ocp.output.fields import Result, ResultFields
 from hdg_ocp.output.files import PathLike, checked_path
 from hdg_ocp.output.pvd import write_pvd
-from hdg_ocp.parallel import collective, parallel_work
+from hdg_ocp.runtime.parallel import collective, parallel_work
 
 WRITERS = {".pvd": write_pvd, ".bp": write_bp}
 

@@ -1,0 +1,136 @@
+"""The direct and the field-split method, and what all methods have in common."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from hdg_ocp.linalg.options import Options
+from hdg_ocp.runtime.arrays import Array
+
+KRYLOV: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60, "ksp_max_it": 300}
+
+# ILU in one rank's rows. PETSc takes `bjacobi` on one rank too.
+ILU: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+
+MUMPS: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 100,  # Room for pivoting, which a small gamma or diffusion needs.
+}
+
+
+def prefixed(prefix: str, options: Options) -> Options:
+    """The options for a nested solver."""
+    return {prefix + name: value for name, value in options.items()}
+
+
+SMOOTHER: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", **ILU}
+
+GAMG: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 500,
+    **prefixed("mg_levels_", SMOOTHER),
+}
+
+
+class Method:
+    """A way to solve a linear system. This base is the direct one.
+
+    Attributes:
+        owned: PETSc objects that live as long as the present ``KSP``.
+    """
+
+    name = "direct"
+
+    def __init__(self) -> None:
+        self.owned: list[PETSc.Object] = []
+
+    def options(self) -> Options:
+        """The defaults for the present matrix."""
+        return MUMPS
+
+    def begin(self) -> None:
+        """A new matrix is about to be assembled."""
+
+    def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
+        """See the matrices of some cells."""
+
+    def finish(self) -> None:
+        """The matrix is assembled."""
+
+    def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        """Give a ``KSP``, whose options are read, its operators."""
+        ksp.setOperators(matrix)
+
+    def release(self) -> None:
+        """Destroy what belonged to the ``KSP``."""
+        while self.owned:
+            self.owned.pop().destroy()
+
+    def destroy(self) -> None:
+        """Destroy everything."""
+        self.release()
+
+
+class FieldSplit(Method):
+    """Block Gauss-Seidel with a split for each of one or two equations.
+
+    For the system [A, -M; M, A^T], the diagonal blocks of the preconditioner are A + M and
+    A^T + M. Without that shift it fails for a small gamma (Pearson and Wathen, 2012).
+
+    Args:
+        equation: For each owned row, the number of its equation.
+        names: The name of each equation's split.
+        inner: The options of the solver for each split.
+    """
+
+    name = "fieldsplit"
+
+    def __init__(
+        self, equation: NDArray[np.integer], names: tuple[str, ...], inner: Options
+    ) -> None:
+        super().__init__()
+        self._equation, self._inner = equation, inner
+        self._names = names
+
+    def options(self) -> Options:
+        """The defaults for the present matrix."""
+        if len(self._names) == 1:
+            return {**self._inner, **KRYLOV}
+        options = {**KRYLOV, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+        for name in self._names:
+            options |= prefixed(f"fieldsplit_{name}_", self._inner)
+        return options
+
+    def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        """Give a ``KSP``, whose options are read, its operators."""
+        # Splits cut through the blocks of a BAIJ matrix.
+        pointwise = matrix.convert("aij", PETSc.Mat())
+        self.owned.append(pointwise)
+        first, comm = matrix.getOwnershipRange()[0], matrix.getComm()
+        splits = [
+            PETSc.IS().createGeneral(
+                (first + np.flatnonzero(self._equation == i)).astype(PETSc.IntType), comm=comm
+            )
+            for i in range(len(self._names))
+        ]
+        self.owned += splits
+        pc = ksp.getPC()
+        if len(splits) == 1:
+            self.owned.append(pointwise.createSubMatrix(splits[0], splits[0]))
+            ksp.setOperators(matrix, self.owned[-1])
+            return
+        ksp.setOperators(matrix, pointwise)
+        if pc.getType() != "fieldsplit":
+            return
+        blocks = [[pointwise.createSubMatrix(row, column) for column in splits] for row in splits]
+        blocks[0][0].axpy(-1, blocks[0][1])
+        blocks[1][1].axpy(1, blocks[1][0])
+        shifted = PETSc.Mat().createNest(blocks, splits, splits, comm=comm)
+        self.owned += [*blocks[0], *blocks[1], shifted]
+        ksp.setOperators(matrix, shifted)
+        pc.setFieldSplitIS(*zip(self._names, splits, strict=True))
+        pointwise.destroy()

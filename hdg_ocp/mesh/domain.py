@@ -1,0 +1,235 @@
+"""A mesh with named parts, and the choice of cells and boundary facets on it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from dolfinx import mesh
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.errors import InputError
+from hdg_ocp.runtime.arrays import Mask
+from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
+
+Predicate: TypeAlias = Callable[[NDArray[np.float64]], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Cells or facets under one tag. Groups may overlap.
+
+    Attributes:
+        dim: The dimension of its entities.
+        tag: Its number.
+        name: Its name, if it has one.
+        entities: Its cells or facets on this rank, in local numbering.
+    """
+
+    dim: int
+    tag: int
+    name: str | None
+    entities: NDArray[np.int32]
+
+    def __str__(self) -> str:
+        return str(self.tag) if self.name is None else f"{self.name!r} ({self.tag})"
+
+
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """An ``on=`` for boundary facets that are already chosen."""
+
+    mask: Mask
+
+
+Where: TypeAlias = int | str | Predicate | Facets | Sequence[int | str | Predicate] | None
+
+
+class Domain:
+    """A mesh with its groups of cells and facets.
+
+    Args:
+        mesh: A DOLFINx mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
+        cell_tags: Tags of cells.
+        facet_tags: Tags of facets.
+        names: The tag for each name, or ``(dimension, tag)`` if cells and facets share numbers.
+
+    Attributes:
+        groups: The tagged cells and facets, in the same order on every rank.
+    """
+
+    def __init__(
+        self,
+        mesh: mesh.Mesh,
+        cell_tags: mesh.MeshTags | None = None,
+        facet_tags: mesh.MeshTags | None = None,
+        names: Mapping[str, int | tuple[int, int]] | None = None,
+    ) -> None:
+        _check_mesh(mesh)
+        self.mesh, self.cell_tags, self.facet_tags = mesh, cell_tags, facet_tags
+        tdim = mesh.topology.dim
+        self.groups: tuple[Group, ...] = (
+            *_groups_of(mesh, cell_tags, "cell_tags", tdim, names or {}),
+            *_groups_of(mesh, facet_tags, "facet_tags", tdim - 1, names or {}),
+        )
+
+    @classmethod
+    def from_groups(cls, msh: mesh.Mesh, groups: Iterable[Group]) -> Self:
+        """A domain whose groups may overlap. Its tags hold each entity's first group."""
+        groups = tuple(groups)
+        tdim = msh.topology.dim
+        domain = cls(msh, _tags_of(msh, groups, tdim), _tags_of(msh, groups, tdim - 1))
+        domain.groups = groups
+        return domain
+
+    @property
+    def names(self) -> dict[str, tuple[int, int]]:
+        """The dimension and tag of each named group."""
+        return {g.name: (g.dim, g.tag) for g in self.groups if g.name is not None}
+
+    @property
+    def grid(self) -> Grid:
+        """The mesh as arrays. The first use is collective."""
+        return Grid.of(self.mesh)
+
+    def cells(self, on: Where, purpose: str = "on") -> Mask:
+        """Which of this rank's own cells ``on`` picks. ``purpose`` names it in errors."""
+        grid = self.grid
+        return self._select(on, purpose, grid.tdim, np.ones(grid.num_cells, dtype=bool))
+
+    def boundary_facets(self, on: Where, purpose: str = "on") -> Mask:
+        """Which of this rank's facets, ghosts included, ``on`` picks on the boundary."""
+        return self._select(on, purpose, self.grid.tdim - 1, self.grid.on_boundary)
+
+    def _select(self, on: Where, purpose: str, dim: int, candidates: Mask) -> Mask:
+        if on is None:
+            return candidates.copy()
+        kind = "cells" if dim == self.grid.tdim else "boundary facets"
+        parts: list[Any] = list(on) if isinstance(on, list | tuple | set | np.ndarray) else [on]
+        if not parts:
+            raise InputError(f"{purpose}: an empty list picks no {kind}. None picks them all.")
+        selected = np.zeros_like(candidates)
+        for part in parts:
+            if isinstance(part, Facets):
+                picked = part.mask
+            elif callable(part) and not isinstance(part, Expr):
+                picked = self._satisfying(part, purpose, dim, candidates)
+            else:
+                picked = self._tagged(part, purpose, dim)
+            if dim < self.grid.tdim:
+                picked = sum_shared(self.grid.facet_map, picked) > 0
+            if not anywhere(self.mesh.comm, picked & candidates):
+                what = "the predicate holds on" if callable(part) else f"the group {part!r} has"
+                if not callable(part) and anywhere(self.mesh.comm, picked):
+                    what += " only interior facets, and"
+                raise InputError(
+                    f"{purpose}: {what} no {kind}. Choose a region that has some; "
+                    f"the mesh spans {self.grid.describe_extent()}."
+                )
+            selected |= picked & candidates
+        return selected
+
+    def _tagged(self, key: object, purpose: str, dim: int) -> Mask:
+        if isinstance(key, bool) or not isinstance(key, str | Integral):
+            raise InputError(
+                f"{purpose}: a {type(key).__name__} is no region. Give a tag, a group name, a "
+                "NumPy predicate `lambda x: ...` (not UFL), or a list of these."
+            )
+        grid = self.grid
+        matches = [group for group in self.groups if key in (group.tag, group.name)]
+        if not any(group.dim == dim for group in matches):
+            kind, other = ("cells", "facets") if dim == grid.tdim else ("facets", "cells")
+            known = ", ".join(str(group) for group in self.groups if group.dim == dim)
+            takers = "FluxControl, BoundaryTarget and the boundary conditions"
+            hint = f" (that is a group of {other}" + f", for {takers}" * (other == "facets") + ")"
+            raise InputError(
+                f"{purpose}: the mesh has no group of {kind} {key!r}"
+                + (hint if matches else "")
+                + (f". Its groups of {kind} are {known}." if known else ". It has none at all.")
+                + ("" if known else " Tag the mesh, or use a predicate `lambda x: ...`.")
+            )
+        picked = np.zeros(grid.num_cells if dim == grid.tdim else grid.num_facets, dtype=bool)
+        for group in matches:
+            if group.dim == dim:
+                picked[group.entities[group.entities < picked.size]] = True
+        return picked
+
+    def _satisfying(self, predicate: Predicate, purpose: str, dim: int, candidates: Mask) -> Mask:
+        entities = np.flatnonzero(candidates)
+        corners = self.grid.corners(dim, entities)
+        points = np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
+        picked = np.zeros_like(candidates)
+        with collective(self.mesh.comm):
+            if entities.size:
+                holds = _call_predicate(predicate, points.reshape(-1, 3), purpose)
+                holds = holds.reshape(points.shape[:2])
+                picked[entities] = holds[:, 0] | holds[:, 1:].all(axis=1)
+        return picked
+
+
+def as_domain(domain: Any) -> Domain:
+    """A ``Domain`` from a DOLFINx ``Mesh``, a ``MeshData`` or a ``Domain``."""
+    if isinstance(domain, Domain):
+        return domain
+    if hasattr(domain, "physical_groups"):
+        names = {name: tuple(group) for name, group in domain.physical_groups.items()}
+        return Domain(domain.mesh, domain.cell_tags, domain.facet_tags, names)
+    return Domain(domain)
+
+
+def _check_mesh(msh: Any) -> None:
+    if not isinstance(msh, mesh.Mesh):
+        raise InputError(
+            f"The domain must be a DOLFINx Mesh or MeshData, or a Domain, not a "
+            f"{type(msh).__name__}. For a file, use read_mesh(path)."
+        )
+    cell = msh.topology.cell_name()
+    if cell not in ("triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+        raise InputError(
+            f"Cells of type {cell} are not supported. Use triangles, quadrilaterals, "
+            "tetrahedra or hexahedra."
+        )
+    if msh.geometry.dim != msh.topology.dim:
+        raise InputError(
+            "The mesh is a surface in 3D, which is not supported. If it is flat, give it two "
+            "coordinates, as read_mesh does."
+        )
+    if msh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh has single-precision coordinates. Create it with float64.")
+
+
+def _call_predicate(predicate: Predicate, points: NDArray[np.float64], purpose: str) -> Mask:
+    advice = "It must take points x of shape (3, n) and return n booleans; combine with & and |."
+    try:
+        holds = np.broadcast_to(predicate(points.T.copy()), len(points))
+    except Exception as error:
+        raise InputError(f"{purpose}: the predicate failed with {error!r}. {advice}") from error
+    if holds.dtype != bool and not (holds.dtype != object and np.isin(holds, (0, 1)).all()):
+        raise InputError(f"{purpose}: the predicate returned {holds.dtype} values. {advice}")
+    return holds.astype(bool)
+
+
+def _groups_of(
+    msh: mesh.Mesh, tags: mesh.MeshTags | None, argument: str, dim: int, names: Mapping[str, Any]
+) -> list[Group]:
+    if tags is None:
+        return []
+    if getattr(tags, "dim", None) != dim or tags.topology is not msh.topology._cpp_object:
+        raise InputError(f"{argument} must be MeshTags of dimension {dim} on the same mesh.")
+    groups = []
+    for tag in sorted(set(msh.comm.allreduce(np.unique(tags.values).tolist()))):
+        aliases: list[Any] = [name for name, key in names.items() if key in (tag, (dim, tag))]
+        groups += [Group(dim, tag, name, tags.find(tag)) for name in aliases or [None]]
+    return groups
+
+
+def _tags_of(msh: mesh.Mesh, groups: Sequence[Group], dim: int) -> mesh.MeshTags | None:
+    members = [group for group in groups if group.dim == dim]
+    if not members:
+        return None
+    entities, first = np.unique(np.concatenate([g.entities for g in members]), return_index=True)
+    tags = np.concatenate([np.full(len(g.entities), g.tag, dtype=np.int32) for g in members])
+    return mesh.meshtags(msh, dim, entities.astype(np.int32), tags[first])

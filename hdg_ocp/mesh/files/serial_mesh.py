@@ -1,0 +1,181 @@
+"""From the contents of a file to a checked mesh in DOLFINx's conventions, on one rank."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import cpp, mesh
+
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.files import second_order, validity
+from hdg_ocp.mesh.files.contents import Block, Contents, Kind, damaged
+from hdg_ocp.mesh.files.rows import Indices, find_entities, number_entities, number_rows
+from hdg_ocp.mesh.files.validity import Points
+
+# The numbers of nodes at first order, at second order, and perhaps without interior nodes.
+SUPPORTED = {
+    "triangle": (3, 6),
+    "quadrilateral": (4, 9, 8),
+    "tetrahedron": (4, 10),
+    "hexahedron": (8, 27, 20),
+}
+
+
+@dataclass
+class SerialMesh:
+    """A whole mesh.
+
+    Attributes:
+        shape: The DOLFINx name of the cell type.
+        degree: The degree of the geometry.
+        points: The coordinates of the nodes, all of which are in use.
+        cells: The nodes of each cell.
+        groups: The dimension, tag and name of each group.
+        members: Rows of a position in ``groups``, a cell, and which of its facets is meant
+            (0 in groups of cells). An interior facet is listed for both of its cells.
+        remarks: What the user should be warned of.
+    """
+
+    shape: str
+    degree: int
+    points: Points
+    cells: Indices
+    groups: list[tuple[int, int, str | None]] = field(default_factory=list)
+    members: Indices = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
+    remarks: list[str] = field(default_factory=list)
+
+
+def geometry_element(shape: str, degree: int) -> Any:
+    """The vector-valued UFL element that maps the reference cell to each cell."""
+    tdim = basix.geometry(basix.CellType[shape]).shape[1]
+    return basix.ufl.element("Lagrange", shape, degree, shape=(tdim,))
+
+
+def build_serial_mesh(contents: Contents) -> SerialMesh:
+    """Pick out the cells, check them, and find the members of the groups."""
+    for _, nodes in contents.blocks + [part.block for part in contents.tagged]:
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(contents.points):
+            raise damaged("an element uses a node that is not defined")
+    kind, listed = _cells_of(contents.blocks)
+    # Gmsh 2.2 lists a cell once for each of its groups.
+    listed = listed[np.sort(number_entities(listed[:, : kind.num_vertices])[1])]
+    points, cells = _without_unused(contents.points, listed)
+    points = validity.flattened(points, kind.dim)
+
+    degree = 1 if kind.num_nodes == kind.num_vertices else 2
+    element = geometry_element(kind.shape, degree).basix_element
+    cells = _in_dolfinx_order(cells, kind, element.dim)
+    if degree == 2:
+        points, cells = _without_unused(*second_order.completed(points, cells, element))
+
+    # The groups know the vertices by the file's numbers.
+    vertices = _in_dolfinx_order(listed[:, : kind.num_vertices], kind, kind.num_vertices)
+    reference_facets = basix.topology(element.cell_type)[kind.dim - 1]
+    sides = vertices[:, reference_facets]
+    facets = number_entities(sides)[0].reshape(len(cells), -1)
+    positive = validity.orientations(points, cells, element)
+    validity.check_neighbours(points, cells, element.cell_type, positive, facets)
+
+    whole = SerialMesh(kind.shape, degree, points, cells)
+    boundary = cells[:, reference_facets][np.bincount(facets.ravel())[facets] == 1]
+    whole.remarks += validity.remark_on_seams(points[np.unique(boundary)])
+    _add_groups(whole, contents, kind.dim, vertices[:, None], np.arange(len(cells)))
+    _add_groups(whole, contents, kind.dim - 1, sides, facets.ravel())
+    sizes = np.bincount(whole.members[:, 0], minlength=len(whole.groups))
+    if empty := [whole.groups[i][2] or whole.groups[i][1] for i in np.flatnonzero(sizes == 0)]:
+        whole.remarks.append(
+            f"the groups {empty} are empty. If Mesh.SaveAll was set, export in Gmsh's format "
+            "4.1: in 2.2 it erases the groups."
+        )
+    return whole
+
+
+def _cells_of(blocks: list[Block]) -> Block:
+    blocks = [block for block in blocks if len(block.nodes)]
+    tdim = max((block.kind.dim for block in blocks), default=0)
+    if tdim < 2:
+        raise InputError(
+            "the file has no cells of two or three dimensions. Mesh with `gmsh -2` or `gmsh -3`, "
+            "and give the surface or volume a physical group too: Gmsh saves only what has one."
+        )
+    blocks = [block for block in blocks if block.kind.dim == tdim]
+    counts: Counter[Kind] = Counter()
+    for kind, nodes in blocks:
+        counts[kind] += len(nodes)
+    if len(counts) > 1:
+        found = ", ".join(f"{count} of type {kind}" for kind, count in counts.items())
+        raise InputError(
+            f"mixed cell types are not supported ({found}). Mesh with one type; in Gmsh, "
+            "recombine everything or nothing."
+        )
+    (kind,) = counts
+    if kind.num_nodes not in SUPPORTED.get(kind.shape, ()):
+        raise InputError(
+            f"cells of type {kind} are not supported. Use triangles, quadrilaterals, tetrahedra "
+            "or hexahedra of first or second order."
+        )
+    return Block(kind, np.concatenate([block.nodes for block in blocks]))
+
+
+def _without_unused(points: Points, cells: Indices) -> tuple[Points, Indices]:
+    used = np.zeros(len(points), dtype=bool)
+    used[cells] = True
+    return points[used], (np.cumsum(used) - 1)[cells]
+
+
+def _in_dolfinx_order(cells: Indices, kind: Kind, width: int) -> Indices:
+    # VTK lists last the nodes that a serendipity cell lacks.
+    padding = ((0, 0), (0, width - cells.shape[1]))
+    padded = np.pad(cells, padding, constant_values=second_order.ABSENT)
+    return padded[:, cpp.io.perm_vtk(mesh.to_type(kind.shape), width)]
+
+
+def _add_groups(
+    whole: SerialMesh, contents: Contents, dim: int, vertices: Indices, entities: Indices
+) -> None:
+    """Add the groups of one dimension.
+
+    Args:
+        whole: The mesh to add them to.
+        contents: The file.
+        dim: The dimension of the cells or of the facets.
+        vertices: The vertices of each cell's entities of this dimension.
+        entities: The number of each of these entities, which neighbours share.
+    """
+    _, per_cell, width = vertices.shape
+    parts = [part for part in contents.tagged if part.block.kind.dim == dim]
+    named = [tag for named_dim, tag in contents.names if named_dim == dim]
+    # Elements of another shape than the mesh's cannot be found in it.
+    wanted = np.concatenate(
+        [np.empty((0, width), dtype=np.int64)]
+        + [
+            nodes[:, :width] if kind.num_vertices == width else np.full((len(nodes), width), -1)
+            for (kind, nodes), _ in parts
+        ]
+    )
+    tags = np.concatenate([np.empty(0, dtype=np.int64)] + [part.tags for part in parts])
+    all_tags = np.union1d(tags, np.array(named, dtype=np.int64))
+    if all_tags.size and all_tags[-1] >= 2**31:
+        raise InputError(f"the tag {all_tags[-1]} is too large. Use tags below 2^31.")
+
+    rows = vertices.reshape(-1, width)
+    candidates = np.flatnonzero(np.isin(rows, wanted).all(axis=1))
+    found = find_entities(wanted, rows[candidates])
+    if (stray := tags[found < 0]).size:
+        whole.remarks.append(
+            f"{stray.size} element(s) of dimension {dim} with the tags {np.unique(stray).tolist()} "
+            "are no part of the mesh and were left out. Does every surface or volume have a "
+            "physical group, and is every inner curve or surface embedded?"
+        )
+    group = len(whole.groups) + np.searchsorted(all_tags, tags[found >= 0])
+    first = candidates[found[found >= 0]]
+    last = np.zeros(len(entities), dtype=np.int64)
+    np.maximum.at(last, entities[candidates], candidates)
+    pairs = np.column_stack([np.tile(group, 2), np.concatenate([first, last[entities[first]]])])
+    pairs = pairs[number_rows(pairs)[1]]
+    members = np.column_stack([pairs[:, 0], *np.divmod(pairs[:, 1], per_cell)])
+    whole.members = np.concatenate([whole.members, members])
+    whole.groups += [(dim, tag, contents.names.get((dim, tag))) for tag in all_tags.tolist()]

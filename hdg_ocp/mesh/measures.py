@@ -1,0 +1,130 @@
+"""Integration measures over cells, cell boundaries and regions, with explicit quadrature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.condensation.kernels import integration_entities
+from hdg_ocp.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Some cells or some boundary facets.
+
+    Attributes:
+        mask: Which owned cells, or which facets, belong to it.
+        on_boundary: Whether it consists of facets.
+    """
+
+    mask: NDArray[np.bool_]
+    on_boundary: bool = False
+
+    def sides(self, grid: Grid) -> NDArray[np.int32]:
+        """The (cell, local facet) pairs of a region of facets."""
+        return np.argwhere(self.mask[grid.cell_facets]).astype(np.int32, order="C")
+
+    def cells(self, grid: Grid) -> NDArray[np.bool_]:
+        """Which cells lie in the region, or have a facet in it."""
+        return self.mask[grid.cell_facets].any(axis=1) if self.on_boundary else self.mask
+
+
+# Our own tags start here, so that any lower one in a form is a tag of the mesh.
+FIRST_TAG = 2_000_000_000
+
+
+class _Subdomains(list[tuple[int, NDArray[np.int32]]]):
+    """Tags with their entities. DOLFINx wants the same list in all integrals of a type."""
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+    def add(self, entities: NDArray[np.integer]) -> int:
+        self.append((FIRST_TAG + len(self), entities.astype(np.int32).ravel()))
+        return self[-1][0]
+
+
+class Measures:
+    """Measures that can be mixed in one form.
+
+    UFL's own estimate of the quadrature degree explodes for ``sin`` or a conditional, and may
+    differ between two forms that should be adjoint. So every measure here fixes its degree.
+
+    Args:
+        grid: The mesh.
+        degree: The quadrature degree, where no other is asked for.
+
+    Attributes:
+        dx: All cells.
+    """
+
+    def __init__(self, grid: Grid, degree: int) -> None:
+        self.grid, self.degree = grid, degree
+        self._subdomains = {"cell": _Subdomains(), "exterior_facet": _Subdomains()}
+        self._tags: dict[Region, int] = {}
+        self._all_facets = Region(np.ones(grid.num_facets, dtype=bool), on_boundary=True)
+        self.dx = self.cells(degree)
+
+    def cells(self, degree: int) -> ufl.Measure:
+        """All cells, with another quadrature degree."""
+        return self._measure("cell", "everywhere", degree)
+
+    @property
+    def ds(self) -> ufl.Measure:
+        """The boundaries of all cells: each interior facet counts once from either side."""
+        return self.over(self._all_facets)
+
+    def over(self, region: Region, degree: int | None = None) -> ufl.Measure:
+        """The measure of a region."""
+        kind = "exterior_facet" if region.on_boundary else "cell"
+        if region not in self._tags:
+            on_boundary = region.on_boundary
+            entities = region.sides(self.grid) if on_boundary else np.flatnonzero(region.mask)
+            self._tags[region] = self._subdomains[kind].add(entities)
+        return self._measure(kind, self._tags[region], self.degree if degree is None else degree)
+
+    def _measure(self, kind: str, tag: int | str, degree: int) -> ufl.Measure:
+        return ufl.Measure(
+            kind,
+            domain=self.grid.mesh.ufl_domain(),
+            subdomain_id=tag,
+            subdomain_data=self._subdomains[kind],
+            metadata=self._quadrature(kind, degree),
+        )
+
+    def _quadrature(self, kind: str, degree: int) -> dict[str, int | str]:
+        # Basix's default rules here have negative weights, with which the cost is not convex.
+        if kind == "cell" and self.grid.cell_type.name == "tetrahedron" and 3 <= degree <= 8:
+            return {"quadrature_degree": degree, "quadrature_rule": "Xiao-Gimbutas"}
+        return {"quadrature_degree": degree}
+
+    def adopt(self, form: ufl.Form, tagged: Callable[[int, bool], Region]) -> ufl.Form:
+        """Give the integrals that were written with other measures these subdomains and degree.
+
+        Args:
+            form: The form.
+            tagged: The cells, or the boundary facets, with a tag of the mesh, as in ``dx(3)``.
+        """
+        integrals = []
+        for integral in form.integrals():
+            kind, tag = integral.integral_type(), integral.subdomain_id()
+            data = integral.subdomain_data()
+            ours = self._subdomains.get(kind, data)
+            if data is not ours and tag != "everywhere":
+                if data is None:
+                    raise InputError(
+                        f"A form integrates over the subdomain {tag} of a measure without "
+                        "subdomain_data. Use self.dx_on(...) or self.ds_on(...)."
+                    )
+                tag = ours.add(integration_entities(kind, data, tag))
+            elif tag != "everywhere" and kind in self._subdomains and tag < FIRST_TAG:
+                tag = self.over(tagged(tag, kind != "cell")).subdomain_id()
+            metadata = integral.metadata() or self._quadrature(kind, self.degree)
+            integrals.append(
+                integral.reconstruct(subdomain_id=tag, subdomain_data=ours, metadata=metadata)
+            )
+        return ufl.Form(integrals)

@@ -1,0 +1,104 @@
+"""Values of UFL expressions at points of cells and of facets."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from hdg_ocp.condensation.broken import broken_element, nodes
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.condensation.kernels import LOAD, TRACE
+from hdg_ocp.condensation.local_solver import LocalSolver
+from hdg_ocp.mesh.measures import Measures, Region
+from hdg_ocp.runtime import compat, jit
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import sum_shared
+
+
+def in_cells(grid: Grid, value: Expr, cells: NDArray[np.integer], points: Array) -> Array:
+    """An expression at reference points of cells, by cell, point and component."""
+    shape = (len(cells), len(points), *value.ufl_shape)
+    if isinstance(value, fem.Constant):
+        return np.broadcast_to(value.value, shape)
+    return _evaluate(grid, value, cells.astype(np.int32), points).reshape(shape)
+
+
+def on_sides(grid: Grid, value: Expr, sides: NDArray[np.int32], points: Array) -> Array:
+    """An expression at reference points of the facets of (cell, local facet) pairs."""
+    return _evaluate(grid, value, sides, points).reshape(len(sides), len(points), *value.ufl_shape)
+
+
+def _evaluate(grid: Grid, value: Expr, entities: NDArray[np.int32], points: Array) -> Array:
+    value = expand_derivatives(value)
+    if not domains_of(value):  # FFCx needs a mesh.
+        value = value + fem.Constant(grid.mesh, np.zeros(value.ufl_shape))
+    compiled = jit.expression(grid.comm, value, points)
+    if len(entities) == 0:
+        return np.empty(0)
+    return compiled.eval(grid.mesh, compat.expression_entities(entities))
+
+
+class FacetProjection:
+    """The L2 projection of a scalar onto the polynomials on each facet of a boundary region.
+
+    Args:
+        grid: The mesh.
+        value: What to project. It is written with the coordinates of the mesh itself.
+        region: The facets.
+        degree: The degree of the polynomials.
+        quadrature: The degree of the rule. None takes the element's nodes as the points of the
+            rule, and so interpolates.
+    """
+
+    def __init__(
+        self, grid: Grid, value: Expr, region: Region, degree: int, quadrature: int | None = None
+    ) -> None:
+        self._grid, self._value, self._region = grid, value, region
+        element = broken_element(grid.facet_type, degree)
+        self._size = element.dim
+        self._local: LocalSolver | None = None
+        if isinstance(value, fem.Constant):
+            return
+        ds = Measures(grid, quadrature or 0).over(region)
+        if quadrature is None:
+            rule = {
+                "quadrature_rule": "custom",
+                "quadrature_points": nodes(grid.facet_type, degree),
+                "quadrature_weights": np.ones(element.dim),
+            }
+            ds = ds(metadata=rule)
+        space = ufl.FunctionSpace(grid.facet_mesh.ufl_domain(), element)
+        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+        load = expand_derivatives(value * test * ds)
+        blocks = {(TRACE, TRACE): trial * test * ds, (TRACE, LOAD): load}
+        self._local = LocalSolver(grid, {at: f for at, f in blocks.items() if not f.empty()})
+
+    def __call__(self) -> Array:
+        """The nodal values on every facet, zero outside the region."""
+        grid, mask, size = self._grid, self._region.mask, self._size
+        values = np.zeros((grid.num_facets, size))
+        if self._local is None:
+            values[mask] = self._value.value
+            return values
+        cells = np.flatnonzero(self._region.cells(grid)).astype(np.int32)
+        load = self._local.new_traces()
+
+        # A boundary facet has one cell, so its load is complete once that cell is done.
+        def solve(batch: NDArray[np.int32], matrices: Array) -> None:
+            facets = grid.cell_facets[batch]
+            rows, sides = np.nonzero(mask[facets])
+            shape = (len(batch), facets.shape[1], size, facets.shape[1], size)
+            mass = matrices.reshape(shape)[rows, sides, :, sides, :]
+            facets = facets[rows, sides]
+            values[facets] = np.linalg.solve(mass, load[facets, :, None])[..., 0]
+
+        self._local.eliminate(schur=solve, load=load, cells=cells)
+        return sum_shared(grid.facet_map, values)
+
+
+def domains_of(expression: Expr) -> set[ufl.Mesh]:
+    """The UFL meshes that an expression lives on."""
+    return {d for terminal in traverse_unique_terminals(expression) for d in terminal.ufl_domains()}

@@ -1,0 +1,164 @@
+"""Checks on the values of the data, which may change between solves."""
+
+import logging
+import warnings
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from hdg_ocp.condensation.broken import nodes
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.condensation.local_solver import NotFiniteError
+from hdg_ocp.errors import InputError, StabilisationWarning
+from hdg_ocp.mesh.measures import Region
+from hdg_ocp.mesh.point_values import FacetProjection, in_cells, on_sides
+from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.runtime import compat
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import anywhere, log, lowest
+
+# Values are checked at the points of a quadrature rule of this degree.
+CHECK_DEGREE = 3
+
+
+def sample(
+    grid: Grid, value: Expr, region: Region, degree: int = CHECK_DEGREE
+) -> tuple[Array, ...]:
+    """Values by place and point, and the places: the midpoints of a region's cells or facets."""
+    entities = np.flatnonzero(region.mask)
+    if isinstance(value, fem.Constant):
+        entities = entities[:1]
+    if region.on_boundary:
+        values = FacetProjection(grid, value, region, degree=0, quadrature=None)()[entities]
+    else:
+        values = in_cells(grid, value, entities, basix.make_quadrature(grid.cell_type, degree)[0])
+    return values, grid.midpoints(grid.tdim - region.on_boundary, entities)
+
+
+def check_values(coefficients: ResolvedProblem) -> None:
+    """Refuse data for which the problem has no meaning."""
+    grid, law = coefficients.domain.grid, coefficients.control
+    coefficients.data.check_inputs()
+    gamma = grid.comm.allreduce([float(coefficients.gamma.value)])
+    if min(gamma) <= 0:
+        raise InputError(
+            f"gamma must be positive, but it is {min(gamma):g}. For a control that costs "
+            "almost nothing, take a small value such as 1e-8."
+        )
+    _check_diffusion(grid, coefficients.diffusion, coefficients.everywhere)
+    if law.sparsity is not None:
+        least, place = lowest(grid.comm, *sample(grid, law.sparsity, law.region))
+        if least < 0:
+            raise InputError(f"sparsity must not be negative, but it is {least:g} near {place}.")
+    if law.lower is not None and law.upper is not None:
+        if isinstance(law.lower, fem.Constant) and isinstance(law.upper, fem.Constant):
+            width = coefficients.number(law.upper.value - law.lower.value)
+        else:
+            width = ufl.conditional(ufl.le(law.lower, law.upper), 0, law.upper - law.lower)
+        least, place = lowest(grid.comm, *sample(grid, width, law.region))
+        if least < 0:
+            find_not_finite(coefficients)
+            raise InputError(
+                f"lower exceeds upper, by {-least:g} near {place}, so no control is feasible. "
+                "Give lower <= upper."
+            )
+
+
+def warn_of_idle_targets(coefficients: ResolvedProblem) -> None:
+    """Warn of a boundary target that no control can move."""
+    comm = coefficients.domain.grid.comm
+    for region in (target.region for target in coefficients.targets):
+        if region.on_boundary and not anywhere(comm, region.mask & ~coefficients.fixed):
+            message = (
+                "A BoundaryTarget lies wholly on Dirichlet facets, so it only adds a constant to "
+                "the cost. Give boundary= a list that leaves those facets out."
+            )
+            log(comm, message, logging.WARNING)
+
+
+def check_cells(grid: Grid) -> None:
+    """Refuse cells whose height is lost in the rounding of their coordinates."""
+    d, centre = grid.tdim, nodes(grid.cell_type, 0)
+    slopes = compat.coordinate_element(grid.mesh).tabulate(1, centre)[1:, 0, :, 0]
+    x = grid.mesh.geometry.x
+    edges = np.tensordot(slopes, x[:, :d].T[:, compat.geometry_dofmap(grid.mesh).T], (1, 1))
+    if d == 2:
+        volumes = edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0]
+    else:
+        volumes = (np.cross(edges[0], edges[1], axis=0) * edges[2]).sum(axis=0)
+    rounding = 1e-14 * np.abs(x).max(initial=0) * np.abs(edges).max(axis=(0, 1)) ** (d - 1)
+    flat = np.flatnonzero(~(np.abs(volumes) > rounding))
+    places = grid.midpoints(d, flat)
+    if place := lowest(grid.comm, places[:, 0], places)[1]:
+        raise InputError(f"The cell at {place} is degenerate: it has no volume. Mend the mesh.")
+
+
+def _check_diffusion(grid: Grid, diffusion: Expr, everywhere: Region) -> None:
+    values, places = sample(grid, diffusion, everywhere)
+    _refuse_not_finite(grid, "diffusion", values, places)
+    if diffusion.ufl_shape:
+        skew = np.abs(values - values.swapaxes(-1, -2)).max(axis=(-1, -2))
+        margin, place = lowest(grid.comm, 1e-10 * np.abs(values).max(axis=(-1, -2)) - skew, places)
+        if margin < 0:
+            raise InputError(f"diffusion must be a symmetric tensor, but is not near {place}.")
+        values = np.linalg.eigvalsh(values)
+    least, place = lowest(grid.comm, values, places)
+    if least <= 0:
+        what = "its least eigenvalue" if diffusion.ufl_shape else "it"
+        raise InputError(
+            f"diffusion must be positive, but {what} is {least:g} near {place}. "
+            "For nearly pure transport, take a small value such as 1e-9."
+        )
+
+
+def _refuse_not_finite(grid: Grid, name: str, values: Array, places: Array) -> None:
+    finite, place = lowest(grid.comm, np.isfinite(values).astype(np.float64), places)
+    if finite == 0:
+        raise NotFiniteError(f"{name} is NaN or infinite near {place}. Correct it there.")
+
+
+def find_not_finite(coefficients: ResolvedProblem, degree: int = CHECK_DEGREE) -> None:
+    """Raise an error that names a datum that is NaN or infinite, if there is one."""
+    grid = coefficients.domain.grid
+    for role, value in coefficients.data.converted:
+        if role.infinity is not None:
+            value = ufl.conditional(ufl.gt(value * np.sign(role.infinity), 0), 0, value)
+        if role.region.on_boundary:
+            try:
+                FacetProjection(grid, value, role.region, 0, degree)()
+            except NotFiniteError as error:
+                raise NotFiniteError(f"{role.name} is NaN or infinite. {error}") from None
+        else:
+            _refuse_not_finite(grid, role.name, *sample(grid, value, role.region, degree))
+
+
+def fixes_the_level(coefficients: ResolvedProblem) -> bool:
+    """Whether anything keeps a constant from solving the homogeneous state equation."""
+    grid = coefficients.domain.grid
+    sinks = [(coefficients.reaction, coefficients.everywhere)]
+    sinks += [(piece.value, piece.region) for piece in coefficients.robin]
+    return coefficients.has_dirichlet or any(
+        anywhere(grid.comm, sample(grid, value, region)[0] != 0) for value, region in sinks
+    )
+
+
+def warn_if_unstable(grid: Grid, tau: Expr, velocity: Expr) -> None:
+    """Warn where (A3), tau - beta.n / 2 > 0 on all cell boundaries, fails."""
+    is_constant = isinstance(tau, fem.Constant) and isinstance(velocity, fem.Constant)
+    if is_constant and not anywhere(grid.comm, tau.value <= np.linalg.norm(velocity.value) / 2):
+        return
+    margin = tau - ufl.dot(velocity, ufl.FacetNormal(grid.mesh)) / 2
+    values = on_sides(grid, margin, grid.all_sides(), nodes(grid.facet_type, 2))
+    places = grid.midpoints(grid.tdim - 1, grid.cell_facets.ravel())
+    least, place = lowest(grid.comm, values, places)
+    if least <= 0 and np.isfinite(least):
+        warnings.warn(
+            f"tau breaks the assumption (A3): tau - velocity.n / 2 must be positive, but it is "
+            f"{least:.4g} on the facet at {place}. The scheme may be unstable. Raise tau, or "
+            "leave it out for the upwind default.",
+            StabilisationWarning,
+            stacklevel=2,
+        )

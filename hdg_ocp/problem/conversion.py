@@ -1,0 +1,260 @@
+"""Every kind of datum as a UFL expression, checked on the way."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from hdg_ocp.condensation.broken import assign, broken_space
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.domain import Domain
+from hdg_ocp.mesh.measures import Region
+from hdg_ocp.mesh.point_values import domains_of
+from hdg_ocp.problem.callables import Sampler, Shape
+from hdg_ocp.problem.conditions import Datum
+from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
+
+
+class Number(fem.Constant):
+    """A number that stays out of the compiled code, so that a new value compiles nothing."""
+
+    def __init__(self, grid: Grid, value: Any) -> None:
+        super().__init__(grid.mesh, np.array(value, dtype=np.float64))
+
+    def __repr__(self) -> str:
+        # UFL sorts terms by this text. Unpadded, 10 sorts before 9, and the form looks new.
+        return f"Number({self.count():012d})"
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a datum is used as.
+
+    Attributes:
+        name: Its name in errors.
+        region: Where it needs a value.
+        shapes: The shapes that it may have.
+        positive: Whether interpolation must keep it positive.
+        infinity: The one infinite number that it may be.
+    """
+
+    name: str
+    region: Region
+    shapes: tuple[Shape, ...] = ((),)
+    positive: bool = False
+    infinity: float | None = None
+
+
+class Converter:
+    """Converts data, and remembers them for later checks.
+
+    Args:
+        domain: The mesh and its groups.
+        degree: The degree to which callables are interpolated.
+
+    Attributes:
+        converted: Each datum so far, with its role.
+    """
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self._domain, self._grid, self._degree = domain, domain.grid, degree
+        self._samplers: list[Sampler] = []
+        self._inputs: list[tuple[Role, fem.Constant | fem.Function]] = []
+        self.converted: list[tuple[Role, Expr]] = []
+
+    def convert(self, value: Datum, role: Role) -> Expr:
+        """The datum as UFL."""
+        expression = self._convert(value, role)
+        self.converted.append((role, expression))
+        return expression
+
+    def refresh(self) -> None:
+        """Call the callables again."""
+        for sampler in self._samplers:
+            sampler.refresh()
+
+    def check_inputs(self) -> None:
+        """Check the present values of the Constants and Functions in the data."""
+        for _, source in self._inputs:
+            if isinstance(source, fem.Function):
+                source.x.scatter_forward()
+        with collective(self._grid.comm):
+            for role, source in self._inputs:
+                is_function = isinstance(source, fem.Function)
+                _check_finite(source.x.array if is_function else source.value, role)
+
+    def _convert(self, value: Datum, role: Role) -> Expr:
+        if isinstance(value, Mapping):
+            return self._piecewise(value, role)
+        if callable(value) and not isinstance(value, Expr):
+            shapes = list(role.shapes)
+            sampler = Sampler(
+                self._grid, value, role.name, role.region, self._degree, shapes, role.positive
+            )
+            self._samplers.append(sampler)
+            return sampler.function
+        with collective(self._grid.comm):
+            expression = self._plain(value, role)
+            if isinstance(expression, Number) and _is_number(value) and value == 0:
+                return Number(self._grid, np.zeros(role.shapes[0]))
+            if expression.ufl_shape not in role.shapes:
+                wanted = " or ".join(map(_describe_shape, role.shapes))
+                raise InputError(
+                    f"{role.name} must be {wanted} on this {self._grid.tdim}D mesh, "
+                    f"but it is {_describe_shape(expression.ufl_shape)}."
+                )
+            return expression
+
+    def _plain(self, value: Datum, role: Role) -> Expr:
+        if isinstance(value, ufl.classes.Zero):
+            return Number(self._grid, np.zeros(value.ufl_shape))
+        if isinstance(value, Expr):
+            self._check_expression(value, role)
+            return value
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if isinstance(value, list | tuple) and value:
+            parts = [self._plain(part, role) for part in value]
+            if len({part.ufl_shape for part in parts}) > 1:
+                raise InputError(f"{role.name} has rows of different lengths. Make them equal.")
+            if all(_is_new_number(part, given) for part, given in zip(parts, value, strict=True)):
+                return Number(self._grid, [part.value for part in parts])
+            return ufl.as_tensor(parts)
+        if not _is_number(value):
+            raise InputError(
+                f"{role.name} cannot be {value!r}. Give a real number, a tuple, a UFL expression, "
+                "a Constant or Function, a `lambda x: ...`, or a dict of these by cell group."
+                + " A group's name goes under on=."
+                * isinstance(value, str)
+            )
+        _check_finite(float(value), role)
+        return Number(self._grid, float(value))
+
+    def _check_expression(self, value: Expr, role: Role) -> None:
+        name, grid = role.name, self._grid
+        if value.ufl_free_indices:
+            raise InputError(f"{name} has free UFL indices. Sum over them, or use as_tensor.")
+        for node in unique_pre_traversal(value):
+            if isinstance(node, ufl.classes.Argument | ufl.classes.Restricted):
+                raise InputError(f"{name} holds a test or trial function, or a restriction.")
+            if isinstance(node, ufl.classes.Derivative) and (
+                grid.facet_mesh.ufl_domain() in domains_of(node)
+            ):
+                raise InputError(f"{name} differentiates a trace, which FFCx gets wrong.")
+        for terminal in traverse_unique_terminals(value):
+            self._check_terminal(terminal, role)
+
+    def _check_terminal(self, terminal: Expr, role: Role) -> None:
+        name, grid = role.name, self._grid
+        meshes = {grid.mesh.ufl_domain()}
+        if role.region.on_boundary and isinstance(terminal, fem.Function):
+            meshes.add(grid.facet_mesh.ufl_domain())
+        if not domains_of(terminal) <= meshes:
+            raise InputError(
+                f"{name} is defined on another mesh than the problem's. Build it from the "
+                "problem's mesh, or interpolate it there (Function.interpolate_nonmatching)."
+            )
+        if isinstance(terminal, ufl.classes.GeometricFacetQuantity) and not role.region.on_boundary:
+            raise InputError(f"{name} uses {type(terminal).__name__}, which only facets have.")
+        if isinstance(terminal, ufl.classes.ComplexValue):
+            raise InputError(f"{name} is complex. It must be real.")
+        if isinstance(terminal, ufl.classes.RealValue):
+            _check_finite(float(terminal), Role(name, role.region))
+        if isinstance(terminal, ufl.Coefficient | ufl.Constant):
+            if not isinstance(terminal, fem.Function | fem.Constant):
+                raise InputError(f"{name} holds a symbol without values. Use DOLFINx's own types.")
+            if terminal.dtype != np.float64:
+                raise InputError(f"{name} has values of type {terminal.dtype}. Use float64.")
+            if isinstance(terminal, fem.Function) and terminal.ufl_element().is_quadrature:
+                raise InputError(f"{name} has a quadrature element. Project it onto a DG space.")
+            self._inputs.append((role, terminal))
+
+    def _piecewise(self, pieces: Mapping[Any, Datum], role: Role) -> Expr:
+        grid = self._grid
+        needed = role.region.cells(grid)
+        piece_of = np.full(grid.num_cells, -1)
+        keys = sorted(pieces, key=lambda key: key is None)
+        for index, key in enumerate(keys):
+            cells = piece_of < 0 if key is None else self._domain.cells(key, role.name)
+            if anywhere(grid.comm, cells & needed & (piece_of >= 0)):
+                raise InputError(
+                    f"{role.name}: the cells of {key!r} already have a value under another key. "
+                    "Use groups that do not overlap, and the key None for all other cells."
+                )
+            piece_of[cells] = index
+        if anywhere(grid.comm, needed & (piece_of < 0)):
+            raise InputError(
+                f"{role.name} has no value on the cells outside {list(pieces)}. Add their groups, "
+                "or the key None for all other cells."
+            )
+        values = [
+            self._convert(pieces[key], _within(grid, role, key, piece_of == index))
+            for index, key in enumerate(keys)
+        ]
+        fixed = [_is_new_number(v, pieces[key]) for v, key in zip(values, keys, strict=True)]
+        return _join(grid, values, fixed, piece_of)
+
+
+def _join(grid: Grid, values: list[Expr], fixed: list[bool], piece_of: np.ndarray) -> Expr:
+    """One expression that is ``values[piece_of[cell]]`` in each cell."""
+    shape = max(value.ufl_shape for value in values)
+    # Where some pieces are tensors, a scalar stands for a multiple of the identity.
+    identity = np.eye(shape[0]) if len(shape) == 2 else 1.0
+
+    # Plain numbers go into one function, however many they are.
+    table = np.zeros((len(values), *shape))
+    for index in np.flatnonzero(fixed).tolist():
+        number = values[index].value
+        table[index] = number if number.shape == shape else np.where(identity, number, 0)
+    joined = _cellwise(grid, table[piece_of], shape)
+    if not all(fixed):
+        label = _cellwise(grid, piece_of.astype(np.float64), ())
+        for index in np.flatnonzero(np.logical_not(fixed)).tolist():
+            value = values[index]
+            value = value if value.ufl_shape == shape else value * ufl.Identity(shape[0])
+            joined = ufl.conditional(ufl.lt(abs(label - index), 0.5), value, joined)
+    return joined
+
+
+def _cellwise(grid: Grid, values: np.ndarray, shape: Shape) -> fem.Function:
+    function = fem.Function(broken_space(grid.mesh, 0, shape))
+    assign(function, slice(grid.num_cells), values)
+    return function
+
+
+def _within(grid: Grid, role: Role, key: Any, cells: np.ndarray) -> Role:
+    """The role of one piece of a datum."""
+    mask = cells
+    if role.region.on_boundary:
+        mask = np.zeros(grid.num_facets, dtype=bool)
+        mask[grid.cell_facets[cells]] = True
+        mask = sum_shared(grid.facet_map, mask) > 0
+    region = Region(mask & role.region.mask, role.region.on_boundary)
+    return replace(role, name=f"{role.name}[{key!r}]", region=region)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_new_number(converted: Expr, given: Datum) -> bool:
+    """Whether a datum was plain numbers, which no one can change later."""
+    return isinstance(converted, Number) and converted is not given
+
+
+def _check_finite(values: Any, role: Role) -> None:
+    if not np.all(np.isfinite(values) | np.equal(values, role.infinity or np.nan)):
+        raise InputError(f"{role.name} holds NaN or infinity. Give it finite values.")
+
+
+def _describe_shape(shape: Shape) -> str:
+    if len(shape) < 2:
+        return f"a vector of length {shape[0]}" if shape else "a scalar"
+    return f"a {' x '.join(map(str, shape))} tensor"

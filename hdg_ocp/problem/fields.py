@@ -1,0 +1,27 @@
+"""The fields of the state and of the adjoint, as components of the two spaces."""
+
+from typing import NamedTuple
+
+import ufl
+from ufl.core.expr import Expr
+
+
+class Fields(NamedTuple):
+    """The three fields of one equation: (q, y, y_hat), (p, z, z_hat), or their test functions."""
+
+    flux: Expr
+    value: Expr
+    trace: Expr
+
+
+def split(cells: Expr, traces: Expr) -> list[Fields]:
+    """The fields of each equation, from something in each space."""
+    width = len(cells) // len(traces)
+    return [
+        Fields(
+            ufl.as_vector([cells[equation * width + i] for i in range(width - 1)]),
+            cells[(equation + 1) * width - 1],
+            traces[equation],
+        )
+        for equation in range(len(traces))
+    ]

@@ -1,0 +1,72 @@
+"""The package's own C code: compiling it, and lending it arrays."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import cffi
+import numpy as np
+from numpy.typing import NDArray
+
+from hdg_ocp.runtime import cache
+from hdg_ocp.runtime.parallel import collective
+
+ffi = cffi.FFI()
+
+_C_TYPES = {
+    np.float64: "double[]",
+    np.float32: "float[]",
+    np.int32: "int32_t[]",
+    np.uint8: "uint8_t[]",
+}
+
+
+class Library:
+    """The C files of a folder, whose ``interface.h`` declares what Python may call."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        ffi.cdef((folder / "interface.h").read_text())
+
+    def load(self, comm: MPI.Comm) -> Any:
+        """Its functions and constants. The first rank compiles them, if the cache lacks them."""
+        with collective(comm):
+            if comm.rank == 0:
+                _ = self._loaded
+        with collective(comm):
+            return self._loaded
+
+    @cached_property
+    def _loaded(self) -> Any:
+        texts = [path.read_text() for path in sorted(self._folder.glob("*.[ch]"))]
+        sources = sorted(self._folder.glob("*.c"))
+        folder = cache.entry(
+            cache.digest(texts, cache.flags()),
+            lambda draft: cache.compile_library(sources, draft / "hdg.so", cache.flags()),
+        )
+        return ffi.dlopen(str(folder / "hdg.so"))
+
+
+class Borrowed:
+    """Pointers into arrays, which stay alive as long as this object does."""
+
+    def __init__(self) -> None:
+        self._held: list[Any] = []
+
+    def pointer(self, array: NDArray | None, dtype: Any, shape: tuple[int, ...] = ()) -> Any:
+        """A pointer for C, once the array's type, layout and leading shape are checked."""
+        if array is None:
+            return ffi.NULL
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"C needs a contiguous {dtype.__name__} array, not {array.dtype}.")
+        if array.shape[: len(shape)] != shape:
+            raise TypeError(f"C needs an array of shape {shape}, not {array.shape}.")
+        self._held.append(ffi.from_buffer(_C_TYPES[dtype], array))
+        return self._held[-1]
+
+    def structs(self, c_type: str, items: list[dict[str, Any]]) -> Any:
+        """An array of C structs."""
+        self._held.append(ffi.new(f"{c_type}[]", items))
+        return self._held[-1]

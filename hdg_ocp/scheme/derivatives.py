@@ -1,0 +1,101 @@
+"""Operations on UFL forms: substitution, adjoints, and the blocks of Newton's method."""
+
+from collections.abc import Callable, Sequence
+
+import ufl
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients, extract_type
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.algorithms.replace import Replacer
+from ufl.classes import Condition
+from ufl.core.expr import Expr
+
+from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
+from hdg_ocp.condensation.spaces import Spaces
+from hdg_ocp.errors import InputError
+from hdg_ocp.problem.fields import Fields, split
+
+
+def substitute(form: ufl.Form, mapping: dict[Expr, Expr]) -> ufl.Form:
+    """``ufl.replace`` for a form whose derivatives are already expanded."""
+    return map_integrand_dags(Replacer(mapping), form)
+
+
+def derive_adjoint(
+    spaces: Spaces,
+    state_form: Callable[[Fields, Fields], ufl.Form],
+    fields: Fields,
+    tests: Fields,
+    state: Fields,
+) -> ufl.Form:
+    """The exact adjoint of a state form, linearised at ``state``.
+
+    The paper's lemma gives the signs: B2(p, z, z_hat; r, w, mu) = B1(r, -w, -mu; p, -z, -z_hat).
+    """
+    # UFL differentiates only by whole coefficients, so placeholders stand in for the fields.
+    at, direction = spaces.symbols(), spaces.symbols()
+    form = state_form(split(*at)[0], _flip(fields))
+    parts = [expand_derivatives(ufl.derivative(form, at[i], direction[i])) for i in (CELL, TRACE)]
+    mapping = {**_as_state(at, state), **_as_state(direction, _flip(tests))}
+    return substitute(parts[CELL] + parts[TRACE], mapping)
+
+
+def _flip(fields: Fields) -> Fields:
+    return Fields(fields.flux, -fields.value, -fields.trace)
+
+
+def _as_state(symbols: Sequence[Expr], fields: Fields) -> dict[Expr, Expr]:
+    """Values for a pair of placeholders that put ``fields`` in the state's components."""
+    components = ([*fields.flux, fields.value], [fields.trace])
+    return {
+        symbol: ufl.as_vector(given + [0] * (len(symbol) - len(given)))
+        for symbol, given in zip(symbols, components, strict=True)
+    }
+
+
+def split_rows(form: ufl.Form, tests: Sequence[Expr]) -> dict[int, ufl.Form]:
+    """A linear form for each space, with its test function in place of the placeholders."""
+    terms = [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
+    if any(set(tests).isdisjoint(extract_coefficients(term)) for term in terms):
+        raise InputError("A term of a form has no test function. Multiply it by one of the tests.")
+    form, rows = expand_derivatives(form), {}
+    for row in (CELL, TRACE):
+        mapping = {test: ufl.zero(*test.ufl_shape) for test in tests}
+        mapping[tests[row]] = ufl.TestFunction(tests[row].ufl_function_space())
+        rows[row] = _with_arguments(substitute(form, mapping), 1)
+    return rows
+
+
+def linearise(
+    residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr]
+) -> tuple[Blocks, bool]:
+    """The block system J x = -F for a residual F, and whether F is linear.
+
+    Args:
+        residual: F, with a placeholder for the test function in each space.
+        unknowns: The function in each space that F depends on.
+        tests: The placeholders.
+
+    Returns:
+        The blocks of a Newton step. If F is linear, F is taken at zero, so x is the solution.
+    """
+    rows, blocks = split_rows(residual, tests), {}
+    for row in (CELL, TRACE):
+        for column, unknown in enumerate(unknowns):
+            if unknown in rows[row].coefficients():
+                derivative = apply_derivatives(ufl.derivative(rows[row], unknown))
+                blocks[row, column] = _with_arguments(derivative, 2)
+    used = {coefficient for form in blocks.values() for coefficient in form.coefficients()}
+    # A switch such as sign(y) leaves no unknown in the derivative.
+    switches = {node for form in rows.values() for node in extract_type(form, Condition)}
+    used.update(c for switch in switches for c in extract_coefficients(switch))
+    is_linear = used.isdisjoint(unknowns)
+    at_zero = {unknown: ufl.zero(*unknown.ufl_shape) for unknown in unknowns}
+    for row, form in rows.items():
+        blocks[row, LOAD] = -(_with_arguments(substitute(form, at_zero), 1) if is_linear else form)
+    return {block: form for block, form in blocks.items() if not form.empty()}, is_linear
+
+
+def _with_arguments(form: ufl.Form, count: int) -> ufl.Form:
+    """Drop the integrals that have become zero without UFL noticing."""
+    return ufl.Form([i for i in form.integrals() if len(extract_arguments(i)) == count])

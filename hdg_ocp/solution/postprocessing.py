@@ -1,0 +1,82 @@
+"""Reconstruction of degree k + 1, cell by cell, from the flux and the cell mean."""
+
+from dataclasses import dataclass, field
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+from ufl.core.expr import Expr
+
+from hdg_ocp.condensation.broken import assign, broken_element, broken_space
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.condensation.kernels import CELL, LOAD
+from hdg_ocp.condensation.local_solver import LocalSolver
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.problem.resolved import inverse_times
+from hdg_ocp.solution.control import control_expression, control_function
+from hdg_ocp.solution.results import Snapshot, Solution, StateSolution
+
+
+@dataclass(frozen=True, eq=False)
+class Postprocessed:
+    """Fields of one degree more than the solution's.
+
+    Attributes:
+        degree: k + 1.
+        state: The state.
+        adjoint: The adjoint; None if only the state was solved for.
+        control: The control's values at the nodes; None likewise.
+        control_expression: The exact pointwise control; None likewise.
+    """
+
+    degree: int
+    state: fem.Function
+    adjoint: fem.Function | None
+    control: fem.Function | None
+    control_expression: Expr | None = field(repr=False)
+    snapshot: Snapshot = field(repr=False)
+
+
+def postprocess(solution: StateSolution) -> Postprocessed:
+    """The state, adjoint and control of degree k + 1, which converge with order k + 2 for k >= 1.
+
+    In each cell, y* has the mean of y, and (grad y*, grad w) = -(inv(kappa) q, grad w) for all w
+    of degree k + 1. The adjoint is treated alike, and the control follows from it.
+    """
+    if not isinstance(solution, StateSolution):
+        raise InputError(f"postprocess takes a Solution, not a {type(solution).__name__}.")
+    grid, snapshot, degree = solution.problem.domain.grid, solution.snapshot, solution.degree + 1
+    space = broken_space(solution.problem.mesh, degree)
+    state = _reconstruct(grid, space, snapshot.diffusion, solution.flux, solution.state)
+    if not isinstance(solution, Solution):
+        return Postprocessed(degree, state, None, None, None, snapshot)
+    adjoint = _reconstruct(grid, space, snapshot.diffusion, solution.adjoint_flux, solution.adjoint)
+    control = control_function(grid, snapshot.law, adjoint)
+    expression = control_expression(grid, snapshot.law, adjoint)
+    return Postprocessed(degree, state, adjoint, control, expression, snapshot)
+
+
+def _reconstruct(
+    grid: Grid, space: fem.FunctionSpace, diffusion: Expr, flux: Expr, value: fem.Function
+) -> fem.Function:
+    element = space.ufl_element()
+    # A constant multiplier per cell enforces the mean.
+    with_multiplier = basix.ufl.mixed_element([element, broken_element(grid.cell_type, 0)])
+    local_space = ufl.FunctionSpace(grid.mesh.ufl_domain(), with_multiplier)
+    y, multiplier = ufl.TrialFunctions(local_space)
+    w, one = ufl.TestFunctions(local_space)
+    is_exact = grid.is_affine and isinstance(diffusion, fem.Constant)
+    degree = max(2 * element.degree - 2, element.degree) if is_exact else 2 * element.degree + 1
+    dx = Measures(grid, degree).dx
+    blocks = {
+        (CELL, CELL): (dot(grad(y), grad(w)) + multiplier * w + y * one) * dx,
+        (CELL, LOAD): (value * one - dot(inverse_times(diffusion, flux), grad(w))) * dx,
+    }
+    local = LocalSolver(grid, blocks)
+    values = local.new_cell_values()
+    local.eliminate(solution=values)
+    result = fem.Function(space, name=value.name)
+    assign(result, slice(grid.num_cells), values[:, :-1])
+    return result

@@ -1,0 +1,38 @@
+"""What the linear solver is told about the coefficients."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from hdg_ocp.condensation.broken import nodes
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.linalg.traces import Hints
+from hdg_ocp.mesh.point_values import on_sides
+from hdg_ocp.problem.resolved import across
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import anywhere
+
+
+def hints_for(grid: Grid, velocity: Expr, diffusion: Expr) -> Hints:
+    """The hints for the present values of the coefficients."""
+    return Hints(_outflows(grid, velocity, diffusion))
+
+
+def _outflows(grid: Grid, velocity: Expr, diffusion: Expr) -> Array | None:
+    """beta.n on each side where the cell's Peclet number is above 1, and zero on the others.
+
+    None if that is zero on all ranks.
+    """
+    cells = np.arange(grid.num_cells, dtype=np.int32)
+    sizes = grid.mesh.h(grid.tdim, cells)
+    if all(isinstance(c, fem.Constant) for c in (velocity, diffusion)) and not diffusion.ufl_shape:
+        speed = np.linalg.norm(velocity.value)
+        if not anywhere(grid.comm, speed * sizes > diffusion.value):
+            return None
+    n = ufl.FacetNormal(grid.mesh)
+    pair = ufl.as_vector([ufl.dot(velocity, n), across(diffusion, n)])
+    values = on_sides(grid, pair, grid.all_sides(), nodes(grid.facet_type, 0))
+    flow, resistance = np.moveaxis(values.reshape(*grid.cell_facets.shape, 2), -1, 0)
+    convects = (np.abs(flow) * sizes[:, None] > resistance).any(axis=1) & np.isfinite(flow).all(1)
+    return np.where(convects[:, None], flow, 0) if anywhere(grid.comm, convects) else None

@@ -1,0 +1,106 @@
+"""How far to go along a Newton step."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from hdg_ocp.condensation.broken import values_of
+from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
+from hdg_ocp.condensation.spaces import Iterate
+from hdg_ocp.mesh.integrals import Integrals
+from hdg_ocp.runtime import jit
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import norm
+from hdg_ocp.scheme.optimality import OptimalitySystem, acting
+
+Step = tuple[Array, Array]
+
+# The dual search ends when the slope is this share of that at the start.
+FLAT_ENOUGH = 0.1
+MAX_TRIALS = 40
+
+
+class DualSearch:
+    """The step length that minimises the dual cost, for bounds and sparsity.
+
+    For a linear state equation, the optimality system says that the gradient of a convex, once
+    differentiable dual cost vanishes. From an iterate that solves the adjoint equation, its slope
+    along a step (dy, dz), at the length t, is
+
+        (t - 1) |dy|^2 + (u(z + t dz) - u(z) - u'(z) dz, dz)
+
+    with the norm of the targets' regions. The slope rises with t, so its root is easy to find.
+
+    Attributes:
+        gain: |dz|^2 / |dy|^2 for the last step: a lower bound on the squared norm of the map from
+            control to state. For a gamma above that, Newton's method needs no help.
+    """
+
+    def __init__(self, system: OptimalitySystem) -> None:
+        self._step = Iterate(system.spaces)
+        self._length = system.coefficients.number(1)
+        self.gain = 0.0
+        law = system.law
+        state_step, adjoint_step = system.fields_of(self._step)
+        z = ufl.variable(acting(system.adjoint, law.region))
+        dz = acting(adjoint_step, law.region)
+        controlled = system.measure(law.region, for_data=True)
+        misfits = [
+            (acting(state_step, t.region) ** 2, system.measure(t.region, for_data=True))
+            for t in system.coefficients.targets
+        ]
+        predicted = ufl.diff(law(z), z) * dz**2
+        actual = (law(z + self._length * dz) - law(z)) * dz
+        terms = [[(value, controlled)] for value in (predicted, actual, dz**2)]
+        self._integrals = Integrals(system.grid, [misfits, *terms])
+
+    def _slope(self, length: float) -> float:
+        """The slope, relative to its size at the start."""
+        self._length.value = length
+        misfit, predicted, actual, adjoint = self._integrals()
+        self.gain = adjoint / misfit if misfit > 0 else 0.0
+        return ((length - 1) * misfit + actual - predicted) / ((misfit + predicted) or 1)
+
+    def __call__(self, step: Step) -> float:
+        """The length for a step from the system's iterate."""
+        self._step.set(*step)
+        (short, falling), (long, rising) = (0.0, -1.0), (1.0, self._slope(1.0))
+        if not rising > FLAT_ENOUGH:
+            return 1.0
+        for trial in range(MAX_TRIALS):
+            # The secant alone creeps where the slope has a sharp bend.
+            length = short - falling * (long - short) / (rising - falling)
+            if trial % 2 and short > 0:
+                length = np.sqrt(short * long)
+            slope = self._slope(length)
+            if abs(slope) <= FLAT_ENOUGH:
+                break
+            if slope < 0:
+                short, falling = length, slope
+            else:
+                long, rising = length, slope
+        return length
+
+
+class ResidualSize:
+    """The Euclidean norm of the whole residual, which short Newton steps always lower."""
+
+    def __init__(self, system: OptimalitySystem, blocks: Blocks) -> None:
+        self._grid = grid = system.grid
+        self._forms = [
+            jit.form(grid.comm, blocks[row, LOAD], grid.entity_maps) for row in (CELL, TRACE)
+        ]
+        self._rows = Iterate(system.spaces).functions
+        owned = slice(grid.facet_map.size_local)
+        free = grid.facet_cells[owned][~system.coefficients.fixed[owned]]
+        self._counted = (slice(grid.num_cells), free)
+
+    def __call__(self) -> float:
+        """Its value at the system's iterate."""
+        for rows, form in zip(self._rows, self._forms, strict=True):
+            rows.x.array[:] = 0
+            fem.assemble_vector(rows.x.array, form)
+            rows.x.scatter_reverse(la.InsertMode.add)
+            rows.x.scatter_forward()
+        with np.errstate(over="ignore"):
+            return norm(self._grid.comm, *map(values_of, self._rows, self._counted))

@@ -1,0 +1,168 @@
+"""Problems with a known solution."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from ufl import div, dot, grad
+from ufl.core.expr import Expr
+
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.domain import Facets
+from hdg_ocp.mesh.integrals import Integrals
+from hdg_ocp.mesh.measures import Measures, Region
+from hdg_ocp.problem.conditions import BoundaryTarget, Datum, Dirichlet, Neumann, Robin, Target
+from hdg_ocp.problem.conversion import Role
+from hdg_ocp.problem.resolved import ResolvedProblem, labelled
+from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.runtime.parallel import anywhere
+from hdg_ocp.solution.control import control_expression
+from hdg_ocp.solution.postprocessing import Postprocessed
+from hdg_ocp.solution.results import Solution
+
+# ResolvedProblem given as callables are interpolated to this degree, so that UFL can differentiate.
+CALLABLE_DEGREE = 4
+# The adjoint's size on the Dirichlet facets, relative to inside, that passes as zero. It leaves
+# room for a polygon in place of a curved boundary.
+VANISHING = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Manufactured:
+    """A problem and its exact solution.
+
+    Attributes:
+        problem: The problem.
+        state, adjoint, control, flux, adjoint_flux: The exact fields, in UFL.
+    """
+
+    problem: ControlProblem
+    state: Expr
+    adjoint: Expr
+    control: Expr
+    flux: Expr
+    adjoint_flux: Expr
+
+    def errors(self, solution: Solution | Postprocessed) -> dict[str, float]:
+        """The L2 errors ``q``, ``p``, ``y``, ``z`` and ``u``; the last three if postprocessed."""
+        if solution.state.function_space.mesh is not self.problem.mesh:
+            raise InputError("The solution is on another mesh. Solve this example's .problem.")
+        grid = self.problem.domain.grid
+        measures = Measures(grid, 2 * solution.degree + (8 if grid.tdim == 2 else 6))
+        errors = {}
+        if isinstance(solution, Solution):
+            errors = {
+                "q": solution.flux - self.flux,
+                "p": solution.adjoint_flux - self.adjoint_flux,
+            }
+        errors |= {"y": solution.state - self.state, "z": solution.adjoint - self.adjoint}
+        terms = [[(ufl.inner(error, error), measures.dx)] for error in errors.values()]
+        controlled = measures.over(solution.snapshot.law.region)
+        terms.append([((solution.control_expression - self.control) ** 2, controlled)])
+        return dict(zip([*errors, "u"], np.sqrt(Integrals(grid, terms)()).tolist(), strict=True))
+
+
+def manufacture(
+    domain: Any, *, state: Expr, adjoint: Expr, gamma: Datum, **coefficients: Any
+) -> Manufactured:
+    """Derive the source, the target and the boundary data from an exact solution.
+
+    Args:
+        domain: As for ``ControlProblem``.
+        state: The state, in UFL.
+        adjoint: The adjoint, in UFL. It must vanish on the Dirichlet facets.
+        gamma: As for ``ControlProblem``.
+        coefficients: ``diffusion``, ``velocity``, ``reaction``, ``control`` and ``boundary``, as
+            for ``ControlProblem``. The values of the boundary conditions are replaced.
+    """
+    allowed = ("diffusion", "velocity", "reaction", "control", "boundary")
+    for name in coefficients.keys() - allowed:
+        raise InputError(
+            f"manufacture takes {', '.join(allowed)}, and derives the rest: no {name}."
+        )
+    outline = ControlProblem(domain, target=0, gamma=gamma, **coefficients)
+    data = ResolvedProblem(outline.domain, outline, CALLABLE_DEGREE)
+    y, z = (_exact(data, value, name) for name, value in (("state", state), ("adjoint", adjoint)))
+    _check_adjoint_vanishes(data, z)
+
+    grid, law = outline.domain.grid, data.control
+    beta, sigma, n = data.velocity, data.reaction, ufl.FacetNormal(outline.mesh)
+    q, p = -data.diffusion * grad(y), -data.diffusion * grad(z)
+    u = control_expression(grid, law, z)
+    in_cells, on_facets = (0, u) if law.region.on_boundary else (u, 0)
+
+    # A target on the facets where z is free makes up for z's missing the natural condition.
+    boundary: list[Any] = []
+    targets: list[Any] = [Target(y + div(p - beta * z) + sigma * z)]
+    conditions = [part for _, part in labelled(outline.boundary, "", (Dirichlet, Neumann, Robin))]
+    robin = iter(data.robin)
+    for condition in conditions + _left_out(data):
+        if isinstance(condition, Dirichlet):
+            boundary.append(Dirichlet(y, condition.on))
+            continue
+        alpha = next(robin).value if isinstance(condition, Robin) else 0
+        if isinstance(condition, Robin):
+            condition = replace(condition, coefficient=alpha)
+        boundary.append(replace(condition, value=-dot(q, n) + alpha * y - on_facets))
+        targets.append(BoundaryTarget(y - dot(p - beta * z, n) + alpha * z, condition.on))
+
+    problem = replace(
+        outline,
+        target=targets,
+        diffusion=data.diffusion,
+        velocity=beta,
+        reaction=sigma,
+        source=div(q) + dot(beta, grad(y)) + sigma * y - in_cells,
+        boundary=boundary,
+        control=replace(outline.control, lower=law.lower, upper=law.upper, sparsity=law.sparsity),
+    )
+    return Manufactured(problem, y, z, u, q, p)
+
+
+def _exact(data: ResolvedProblem, value: Any, name: str) -> Expr:
+    if callable(value) and not isinstance(value, Expr):
+        raise InputError(f"The exact {name} must be a UFL expression, to be differentiated.")
+    return data.data.convert(value, Role(name, data.everywhere))
+
+
+def _left_out(data: ResolvedProblem) -> list[Neumann]:
+    """A condition for the facets that the list of conditions leaves out, if there are any."""
+    grid = data.domain.grid
+    rest = grid.on_boundary.copy()
+    for piece in data.dirichlet + data.boundary_fluxes:
+        rest &= ~piece.region.mask
+    return [Neumann(on=Facets(rest))] if anywhere(grid.comm, rest) else []
+
+
+def _check_adjoint_vanishes(data: ResolvedProblem, z: Expr) -> None:
+    grid = data.domain.grid
+    measures, one = Measures(grid, 4), data.number(1)
+    fixed = measures.over(Region(data.fixed, on_boundary=True))
+    terms = [[(value, measure)] for measure in (fixed, measures.dx) for value in (z**2, one)]
+    on_facets, area, inside, volume = Integrals(grid, terms)()
+    if on_facets * volume > VANISHING**2 * inside * area:
+        raise InputError(
+            "The exact adjoint must vanish on the Dirichlet facets, but its root mean square "
+            f"there is {np.sqrt(on_facets / area):.2g}. Multiply it by a factor that does."
+        )
+
+
+def paper_example(number: int, n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Manufactured:
+    """The paper's example 1, 2 or 3 on n^d squares or cubes. Solve it with ``tau=1``."""
+    if number not in (1, 2, 3):
+        raise InputError(f"The paper has the examples 1, 2 and 3, not {number!r}.")
+    if not isinstance(n, Integral) or n < 1:
+        raise InputError(f"n, the number of cells along an edge, must be at least 1, not {n!r}.")
+    if number == 3:
+        msh = mesh.create_unit_cube(comm, n, n, n, ghost_mode=mesh.GhostMode.none)
+    else:
+        msh = mesh.create_unit_square(comm, n, n, ghost_mode=mesh.GhostMode.none)
+    x = ufl.SpatialCoordinate(msh)
+    sines = [ufl.sin(ufl.pi * coordinate) for coordinate in x]
+    velocity = {1: (1, 1), 2: (x[1], x[0]), 3: (1, 1, 1)}[number]
+    return manufacture(msh, state=sines[0], adjoint=ufl.product(sines), gamma=1, velocity=velocity)

@@ -1,0 +1,241 @@
+"""Figures are checked by what they hold: their panels, pixels, lines and labels."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from result_samples import (
+    CELLS,
+    COMM,
+    box,
+    contents,
+    curved,
+    evaluate,
+    made_up,
+    prepare,
+    solved,
+    with_flux_control,
+)
+
+import hdg_ocp as hdg
+from hdg_ocp.runtime.parallel import collective
+
+PANELS = ["target", "state", "control", "adjoint"]
+
+
+def from_first_rank(figure, look):
+    """What `look` finds in a figure, on all ranks, so that they pass or fail together."""
+    found = None
+    with collective(COMM):
+        assert (figure is not None) == (COMM.rank == 0)
+        if figure is not None:
+            found = look(figure)
+    return COMM.bcast(found)
+
+
+def panels(figure):
+    """By title: the pixels with their places, the coloured lines, and the colour scale."""
+
+    def describe(axes):
+        image = axes.images[-1]
+        values = image.get_array().filled(np.nan)
+        left, right, bottom, top = image.get_extent()
+        rows, columns = np.indices(values.shape) + 0.5
+        lines = [c for c in axes.collections if c.get_array() is not None]
+        return {
+            "values": values,
+            "x": left + (right - left) * columns / values.shape[1],
+            "y": bottom + (top - bottom) * rows / values.shape[0],
+            "scale": image.get_clim(),
+            "lines": [(np.mean(c.get_segments(), axis=1), c.get_array().data) for c in lines],
+        }
+
+    def look(figure):
+        drawn = {axes.get_title(): describe(axes) for axes in figure.axes if axes.images}
+        assert len(figure.axes) == 2 * len(drawn), "each panel has a colour bar"
+        return drawn
+
+    return from_first_rank(figure, look)
+
+
+def title(figure):
+    return from_first_rank(figure, lambda figure: figure.get_suptitle())
+
+
+def linear(x):
+    return 1 + x[0] - 2 * x[1] + 3 * x[2]
+
+
+def with_linear_state(msh, degree=1, **parts):
+    solution = made_up(msh, degree, **parts)
+    solution.state.interpolate(linear)
+    return solution
+
+
+def test_pixels_hold_the_fields_and_need_no_display(folder, monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    drawn = panels(hdg.plot(solved(), folder / "new folder/é.png"))
+    assert list(drawn) == PANELS
+    np.testing.assert_allclose(drawn["target"]["values"], 1)
+    for name in PANELS[1:]:
+        x, y, values = (drawn[name][key][5::41, 11::43].ravel() for key in ("x", "y", "values"))
+        # A pixel on a facet may take its value from either side.
+        places = [np.column_stack([x + shift, y - shift, 0 * x]) for shift in (-1e-6, 1e-6)]
+        sides = np.array([evaluate(getattr(solved(), name), at)[:, 0] for at in places])
+        assert abs(sides - values).min(axis=0).max() < 1e-5 * abs(sides).max(), name
+    assert drawn["target"]["scale"] == drawn["state"]["scale"]
+    assert sum(drawn["control"]["scale"]) == 0
+    assert len(np.unique(imread(folder / "new folder/é.png")[..., 0])) > 100
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cell", CELLS)
+def test_every_type_of_cell_with_empty_ranks(cell):
+    is_solid = cell.endswith("hedron")
+    figure = hdg.plot(with_linear_state(box(cell, 1)))
+    state = panels(figure)["state"]
+    expected = linear([state["x"], state["y"], 0.5 * is_solid])
+    np.testing.assert_allclose(state["values"], expected, atol=1e-5)
+    assert title(figure) == "slice at z = 0.5" * is_solid
+
+
+def test_a_curved_cell_keeps_its_shape():
+    state = panels(hdg.plot(with_linear_state(curved("triangle"), degree=2)))["state"]
+    inside = ~np.isnan(state["values"])
+    # The integral of the Jacobian 1 - 0.16 x y. The straight triangle's area is 0.48.
+    area = inside.mean() * np.ptp(state["x"]) * np.ptp(state["y"])
+    assert area == pytest.approx(0.5 - 0.16 / 24, rel=0.01)
+    expected = linear([state["x"], state["y"], 0])
+    np.testing.assert_allclose(state["values"][inside], expected[inside], atol=0.01)
+
+
+def test_slices_that_are_asked_for():
+    solution = with_linear_state(box("tetrahedron", 2))
+    figure = hdg.plot(solution, normal="x", origin=(1, 0, 0))
+    state = panels(figure)["state"]
+    np.testing.assert_allclose(state["values"], linear([1, state["x"], state["y"]]), atol=1e-5)
+    assert title(figure) == "slice at x = 1"
+
+    # Across its gradient the state is constant.
+    values = panels(hdg.plot(solution, normal=(1, -2, 3)))["state"]["values"]
+    assert 0.3 < np.isfinite(values).mean() < 1
+    np.testing.assert_allclose(values[np.isfinite(values)], linear([0.5] * 3), atol=1e-5)
+
+
+def test_the_default_slice_meets_a_small_control():
+    control = hdg.DistributedControl(on=lambda x: (x <= 0.25).all(axis=0))
+    solution = made_up(box("hexahedron", 4), 1, control=control)
+    values = panels(hdg.plot(solution))["control"]["values"]
+    assert np.isfinite(values).mean() == pytest.approx(1 / 16, rel=0.02)
+    assert "control (not on this slice)" in panels(hdg.plot(solution, origin=(0.6, 0.6, 0.6)))
+
+
+def test_a_flux_control_and_a_boundary_target_are_lines():
+    drawn = panels(hdg.plot(with_flux_control()))
+    target, control = drawn["target"], drawn["control"]
+    np.testing.assert_array_equal(np.isnan(target["values"]), target["x"] > 0.5)
+    ((places, values),) = target["lines"]
+    np.testing.assert_allclose(places[:, 0], 1)
+    np.testing.assert_allclose(values, 2 * places[:, 1], atol=1e-12)
+
+    assert np.isnan(control["values"]).all()
+    ((places, values),) = control["lines"]
+    np.testing.assert_allclose(places[:, 1], 1)
+    # The segments are equally long, and the control is linear on each.
+    norm = np.sqrt(2 * with_flux_control().cost_parts["control"] / with_flux_control().gamma)
+    assert np.sqrt(np.mean(values**2)) == pytest.approx(norm, rel=1e-3)
+
+
+def test_bounds_cut_the_control_inside_cells():
+    solution = made_up(box("triangle", 2), 1, control=hdg.DistributedControl(lower=0.2, upper=0.7))
+    solution.adjoint.interpolate(lambda x: x[0])
+    control = panels(hdg.plot(solution))["control"]
+    np.testing.assert_allclose(control["values"], np.clip(control["x"], 0.2, 0.7), atol=0.01)
+
+
+def test_state_alone_and_postprocessed():
+    assert list(panels(hdg.plot(hdg.solve_state(solved().problem, control=1)))) == PANELS[:2]
+    assert list(panels(hdg.plot(hdg.postprocess(solved())))) == PANELS
+
+
+@pytest.mark.parametrize(
+    ("cell", "options", "message"),
+    [
+        ("triangle", {"normal": "x"}, "Leave them out in 2D"),
+        ("tetrahedron", {"normal": "w"}, "normal must be 'x', 'y', 'z' or three numbers"),
+        ("tetrahedron", {"normal": (0, 0, 0)}, "normal is zero"),
+        ("tetrahedron", {"origin": (0, np.nan, 0)}, "origin must be three numbers"),
+        ("tetrahedron", {"origin": (2, 2, 2)}, "misses the mesh"),
+    ],
+)
+def test_bad_slices(cell, options, message):
+    with pytest.raises(hdg.InputError, match=message):
+        hdg.plot(made_up(box(cell, 1), 1), **options)
+
+
+def test_bad_solutions_and_paths(folder):
+    with pytest.raises(hdg.InputError, match=r"plot takes .* not a Function"):
+        hdg.plot(solved().state)
+    with pytest.raises(hdg.InputError, match=r"End it with .*\.png"):
+        hdg.plot(solved(), folder / "a.pvd")
+    prepare((folder / "file").touch)
+    with pytest.raises(hdg.InputError, match="Cannot write"):
+        hdg.plot(solved(), folder / "file/a.png")
+    assert len(contents(folder)) == 1
+
+
+def test_without_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(hdg.InstallationError, match="need matplotlib"):
+        hdg.plot_trade_off([solved()])
+
+
+def legends(figure):
+    return from_first_rank(
+        figure, lambda f: {axes.get_title(): axes.get_legend_handles_labels()[1] for axes in f.axes}
+    )
+
+
+def test_convergence_shows_the_orders(folder):
+    def errors(sizes, order):
+        return [{"y": n**-order, "q": 3 * n ** (0.5 - order), "u": 0} for n in sizes]
+
+    figure = hdg.plot_convergence([8, 4, 32], errors([8, 4, 32], 2), folder / "a.pdf")
+    assert legends(figure) == {"": ["y: order 2.00", "q: order 1.50", "u: zero"]}
+    assert (folder / "a.pdf").read_bytes().startswith(b"%PDF")
+    sizes = {1: [4, 8, 16], 2: [2, 6]}
+    figure = hdg.plot_convergence(sizes, {k: errors(sizes[k], k + 1) for k in sizes})
+    assert legends(figure)["y"] == ["1: order 2.00", "2: order 3.00"]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "errors", "message"),
+    [
+        ([4], {}, "errors is empty"),
+        ([4, 8], [0.1, 0.01], "a list of dicts"),
+        ([4, 8], [{"y": 1}, {"z": 1}], "the same keys"),
+        ([4], [{"y": 1}, {"y": 1}], "as many different positive sizes"),
+        ([4, 4], [{"y": 1}, {"y": 1}], "as many different positive sizes"),
+        ([4, 8], [{"y": 1}, {"y": np.nan}], "finite numbers"),
+    ],
+)
+def test_bad_errors(sizes, errors, message):
+    with pytest.raises(hdg.InputError, match=message):
+        hdg.plot_convergence(sizes, errors)
+
+
+def test_the_trade_off_is_ordered_by_gamma():
+    problem = solved().problem
+    solutions = [hdg.solve(replace(problem, gamma=gamma)) for gamma in (1e-2, 1e-4, 1e-3)]
+    figure = hdg.plot_trade_off(iter(solutions))
+    norms, misfits = from_first_rank(figure, lambda f: f.axes[0].lines[0].get_data())
+    assert (np.diff(norms) < 0).all() and (np.diff(misfits) > 0).all()
+    assert misfits[-1] + 1e-2 / 2 * norms[-1] ** 2 == pytest.approx(solved().cost)
+    labels = from_first_rank(figure, lambda f: [text.get_text() for text in f.axes[0].texts])
+    assert [float(label.split()[-1]) for label in labels] == [1e-4, 1e-3, 1e-2]
+    for bad in ([], solved(), [solved().state]):
+        with pytest.raises(hdg.InputError, match="takes a list"):
+            hdg.plot_trade_off(bad)
