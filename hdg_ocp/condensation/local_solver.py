@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks, compile_blocks
+from hdg_ocp.condensation.terms import CellTerms
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array
@@ -60,6 +61,7 @@ class LocalSolver:
         self.facet_size: int = sizes.get(TRACE, 0)
         order = np.arange(self.cell_size) if order is None else order
         self._position = np.argsort(order).astype(np.int32)
+        self.terms = CellTerms.none(self.cell_size)
 
     def new_cell_values(self) -> Array:
         """Zero cell unknowns."""
@@ -78,6 +80,7 @@ class LocalSolver:
         load: Array | None = None,
         solution: Array | None = None,
         homogeneous: bool = False,
+        cell_load: Array | None = None,
         cells: NDArray[np.int32] | None = None,
     ) -> None:
         """Solve the local problems, and produce whichever outputs are given.
@@ -89,6 +92,7 @@ class LocalSolver:
             load: Is increased by b1 - A11 t - A10 inv(A00) (b0 - A01 t).
             solution: Is increased by inv(A00) (b0 - A01 t).
             homogeneous: Take b0 and b1 as zero.
+            cell_load: Is added to b0, even so.
             cells: The cells to visit; None is all that the rank owns.
         """
         grid, borrowed = self.grid, Borrowed()
@@ -98,7 +102,7 @@ class LocalSolver:
         per_facet = (grid.num_facets, self.facet_size)
         with collective(grid.comm):
             matrices = np.empty((batch_size, size, size))
-            system = self._describe(borrowed, homogeneous)
+            system = self._describe(borrowed, homogeneous, cell_load)
             given = borrowed.pointer(traces, np.float64, per_facet)
             pointers = {
                 "schur": borrowed.pointer(matrices if schur else None, np.float64),
@@ -120,8 +124,15 @@ class LocalSolver:
                 if schur:
                     schur(batch, matrices[: len(batch)])
 
-    def _describe(self, borrowed: Borrowed, homogeneous: bool) -> Any:
-        grid = self.grid
+    def _describe(self, borrowed: Borrowed, homogeneous: bool, cell_load: Array | None) -> Any:
+        grid, terms = self.grid, self.terms
+        places = None
+        if len(terms.cells):
+            places = np.full(grid.num_cells, -1, dtype=np.int32)
+            places[terms.cells] = np.arange(len(terms.cells))
+            if not homogeneous:
+                cell_load = self.new_cell_values() if cell_load is None else cell_load.copy()
+                cell_load[terms.cells] += terms.loads
         kernels = [k for k in self.kernels if not (homogeneous and k.column == LOAD)]
         x_dofmap = compat.geometry_dofmap(grid.mesh)
         system = {
@@ -140,6 +151,9 @@ class LocalSolver:
             ),
             "num_kernels": len(kernels),
             "coefficient_size": max((kernel.coefficient_size for kernel in kernels), default=0),
+            "terms": borrowed.pointer(places, np.int32),
+            "term_matrices": borrowed.pointer(terms.matrices, np.float64),
+            "cell_load": borrowed.pointer(cell_load, np.float64, (grid.num_cells, self.cell_size)),
         }
         return borrowed.structs("hdg_system", [system])
 

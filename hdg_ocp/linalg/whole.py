@@ -10,13 +10,14 @@ from hdg_ocp.condensation.broken import assign
 from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.condensation.spaces import Iterate, Spaces
+from hdg_ocp.condensation.terms import CellTerms
 from hdg_ocp.linalg.krylov import LinearSolver, Outcome
 from hdg_ocp.linalg.methods import MUMPS, FieldSplit, Method
 from hdg_ocp.linalg.options import Options
 from hdg_ocp.linalg.traces import Hints
 from hdg_ocp.runtime import compat, jit
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import anywhere, norm
+from hdg_ocp.runtime.parallel import anywhere, norm, sum_shared
 from hdg_ocp.runtime.timing import Timer
 
 
@@ -31,6 +32,7 @@ class WholeSystem:
         method: str,
         options: Options,
         timer: Timer,
+        reused: bool = False,
     ) -> None:
         self._spaces, self._grid, self._timer = spaces, spaces.grid, timer
         grid, kinds = spaces.grid, (CELL, TRACE)
@@ -55,6 +57,8 @@ class WholeSystem:
             chosen = FieldSplit(equation % spaces.equations, spaces.names, MUMPS)
         self.solver = LinearSolver(grid.comm, chosen, options, timer)
         self._matrix: PETSc.Mat | None = None
+        self._fixed, self._cell_size = fixed, spaces.cells.element.space_dimension
+        self._terms = CellTerms.none(self._cell_size)
 
     @property
     def method(self) -> str:
@@ -64,8 +68,14 @@ class WholeSystem:
     def advise(self, hints: Hints) -> None:
         """The methods for the whole system need no hints."""
 
-    def assemble(self, boundary_values: Array | None) -> None:
-        """Assemble the matrix and the right-hand side."""
+    def set_cell_terms(self, cells: NDArray[np.integer], matrices: Array, loads: Array) -> None:
+        """Add to A00 and b0 of some owned cells in each later ``assemble``, until the next call."""
+        self._terms = CellTerms.copied(self._cell_size, cells, matrices, loads)
+
+    def assemble(
+        self, boundary_values: Array | None, changed: NDArray[np.bool_] | None = None
+    ) -> None:
+        """Assemble the matrix and the right-hand side, on all cells whichever have changed."""
         self.close()
         with self._timer.phase("assemble"):
             self._given.x.array[:] = 0
@@ -74,6 +84,7 @@ class WholeSystem:
             self._matrix, vector = compat.assemble_blocks(self._a, self._L, [self._condition])
             self._load = vector.array_r.copy()
             vector.destroy()
+            self._add_terms(self._matrix)
             starts, _, entries = self._matrix.getValuesCSR()
             rows = np.repeat(np.arange(len(self._load)), np.diff(starts))
             self._row_sizes = np.bincount(rows, np.abs(entries), len(self._load)).astype(float)
@@ -81,13 +92,43 @@ class WholeSystem:
         if anywhere(self._grid.comm, ~np.isfinite(self._row_sizes + self._load)):
             raise NotFiniteError("The forms are NaN or infinite. Check the data and the cells.")
 
+    def _add_terms(self, matrix: PETSc.Mat) -> None:
+        terms, dofmap = self._terms, self._spaces.cells.dofmap
+        dofs = dofmap.list[terms.cells, :, None] * dofmap.bs + np.arange(dofmap.bs)
+        dofs = dofs.reshape(terms.loads.shape)
+        self._load[dofs] += terms.loads
+        if len(dofs):
+            rows = (dofs + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+            matrix.setValuesRCV(rows, rows, terms.matrices.reshape(len(rows), -1), addv=True)
+        matrix.assemble()
+
     def load_size(self) -> float:
         """The size of the right-hand side, with each row divided by its own size."""
         return norm(self._grid.comm, self._load / self._row_sizes)
 
     def solve(self, rtol: float, guess: Array | None = None) -> tuple[Array, Array, Outcome]:
         """The cell unknowns and the traces. The guess is not used."""
-        entries, outcome = self.solver.solve(self._matrix, self._row_sizes, self._load, None, rtol)
+        return self._solve(self._load, rtol)
+
+    def solve_for(
+        self,
+        cell_load: Array | None,
+        trace_load: Array | None,
+        rtol: float,
+        guess: Array | None = None,
+    ) -> tuple[Array, Array, Outcome]:
+        """Solve with the operator of the last ``assemble``, as ``CondensedSystem`` does."""
+        grid = self._grid
+        on_facets = np.zeros((grid.num_facets, self._spaces.facet_size))
+        if trace_load is not None:
+            on_facets[~self._fixed] = trace_load[~self._fixed]
+        in_cells = np.zeros((grid.num_cells, self._cell_size)) if cell_load is None else cell_load
+        self._values.set(in_cells, sum_shared(grid.facet_map, on_facets))
+        parts = zip(self._values.functions, self._owned, strict=True)
+        return self._solve(np.concatenate([f.x.array[:owned] for f, owned in parts]), rtol)
+
+    def _solve(self, load: Array, rtol: float) -> tuple[Array, Array, Outcome]:
+        entries, outcome = self.solver.solve(self._matrix, self._row_sizes, load, None, rtol)
         parts = np.split(entries, [self._owned[CELL]])
         for function, part in zip(self._values.functions, parts, strict=True):
             function.x.array[: part.size] = part

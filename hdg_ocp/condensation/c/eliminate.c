@@ -106,6 +106,13 @@ static void assemble(const hdg_system* s, workspace* w, size_t cell, const doubl
   memset(w->matrix.entries, 0, (size_t)w->matrix.height * w->matrix.width * sizeof(double));
   add_block(s, w, cell, -1, HDG_CELL, HDG_CELL, NULL);
   add_block(s, w, cell, -1, HDG_CELL, HDG_LOAD, NULL);
+  for (int i = 0; i < w->n; ++i) {
+    double* to = row_of(&w->matrix, s->position[i]);
+    if (s->cell_load) to[w->load] += s->cell_load[cell * w->n + i];
+    if (!s->terms || s->terms[cell] < 0) continue;
+    const double* from = s->term_matrices + ((size_t)s->terms[cell] * w->n + i) * w->n;
+    for (int j = 0; j < w->n; ++j) to[s->position[j]] += from[j];
+  }
   for (int side = 0; side < s->sides; ++side) {
     const size_t facet = s->facets[cell * s->sides + side];
     const double* given = traces ? traces + facet * s->facet_size : NULL;

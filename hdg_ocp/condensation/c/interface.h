@@ -42,6 +42,9 @@ typedef struct {
   const hdg_kernel* kernels;
   int num_kernels;
   int coefficient_size; /* room for the coefficients of any kernel */
+  const int32_t* terms;        /* per cell: its place in `term_matrices`, or -1; NULL is none */
+  const double* term_matrices; /* added to A00 */
+  const double* cell_load;     /* per cell, added to b0; NULL is zero */
 } hdg_system;
 
 /* Any of these may be NULL, and the work for it is then left out. */
