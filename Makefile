@@ -14,6 +14,7 @@ lint:
 	$(RUN) --extra lint python -m ruff check .
 	$(RUN) --extra lint python -m ruff format --check .
 	$(RUN) --extra lint python -m mypy
+	$(RUN) --extra lint lint-imports
 
 bench:
 	$(RUN) python benchmarks/run.py $(ARGS)

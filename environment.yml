@@ -12,6 +12,8 @@ dependencies:
   - mpi4py
   - fenics-ufl
   - numpy
+  - scipy
+  - h5py
   - matplotlib-base
   - meshio>=5.3.5
   # For `make test`.

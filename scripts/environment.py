@@ -24,9 +24,9 @@ VENV_PYTHON = str(VENV / "bin" / "python")
 
 # The modules that the package and its extras need, beside DOLFINx.
 MODULES = {
-    "": ["numpy", "matplotlib", "meshio"],
+    "": ["numpy", "scipy", "h5py", "matplotlib", "meshio"],
     "test": ["pytest", "xdist", "hypothesis"],
-    "lint": ["ruff", "mypy"],
+    "lint": ["ruff", "mypy", "importlinter"],
 }
 
 # Open MPI refuses root, and more ranks than cores, unless told.

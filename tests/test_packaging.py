@@ -1,7 +1,5 @@
-"""The lists of dependencies stay in step, and imports run one way."""
+"""The lists of dependencies stay in step."""
 
-import ast
-import graphlib
 import re
 import tomllib
 
@@ -43,21 +41,3 @@ def test_the_citation_has_this_version():
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs/reference.md").read_text()
     assert [name for name in hdg.__all__ if f"`{name}" not in text] == []
-
-
-def test_imports_run_one_way():
-    paths = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in (ROOT / "hdg_ocp").rglob("*.py")
-    }
-    imports = {
-        name: {
-            full if (full := f"{node.module}.{alias.name}") in paths else node.module
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom)
-            for alias in node.names
-        }
-        for name, path in paths.items()
-    }
-    order = list(graphlib.TopologicalSorter(imports).static_order())  # Raises for a cycle.
-    assert order.index("hdg_ocp.problem") < order.index("hdg_ocp.solver") < order.index("hdg_ocp")
