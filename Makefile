@@ -1,6 +1,8 @@
-# Each target uses the active environment if it has a supported DOLFINx, and .venv otherwise.
+# Each target uses the active DOLFINx, else conda-forge's in .conda, else the wheels in .venv.
+# `make STACK=active`, `STACK=conda` or `STACK=wheels` insists on one.
+STACK = auto
 PYTHON ?= python3
-RUN = $(PYTHON) scripts/environment.py
+RUN = $(PYTHON) scripts/environment.py --stack $(STACK)
 
 .PHONY: demo test lint bench
 

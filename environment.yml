@@ -1,4 +1,4 @@
-# conda env create --file environment.yml && conda activate hdg-ocp
+# `make` creates .conda from this. By hand: conda env create --file environment.yml
 name: hdg-ocp
 channels:
   - conda-forge

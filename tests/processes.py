@@ -1,20 +1,14 @@
 """Starting Python in processes of its own, on any number of ranks."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-
-# Open MPI refuses root, and more ranks than cores, unless told.
-OPEN_MPI = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
+OPEN_MPI = runpy.run_path(str(ROOT / "scripts/environment.py"))["OPEN_MPI"]
 
 
 def start(*arguments, ranks=1, env=None, cwd=ROOT, capture=True):

@@ -1,10 +1,11 @@
 """The lists of dependencies stay in step."""
 
 import re
+import runpy
 import tomllib
 
 import pytest
-from processes import ROOT
+from processes import OPEN_MPI, ROOT
 
 import hdg_ocp as hdg
 
@@ -25,9 +26,21 @@ def test_the_conda_environment_has_every_dependency():
 
 
 def test_every_dependency_is_pinned():
-    pinned = re.findall(r"^([\w-]+)==", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
+    pins = (ROOT / "constraints.txt").read_text()
+    assert set(EXTRAS["lint"]) <= set(pins.splitlines())
+    pinned = re.findall(r"^([\w-]+)==", pins, re.MULTILINE)
     needed = [*PROJECT["dependencies"], *(name for names in EXTRAS.values() for name in names)]
     assert {re.match(r"[\w-]+", name)[0] for name in needed} <= set(pinned)
+
+
+def test_make_looks_for_every_dependency():
+    modules = runpy.run_path(str(ROOT / "scripts/environment.py"))["MODULES"]
+    assert set(modules[""]) == {re.match(r"[\w-]+", name)[0] for name in PROJECT["dependencies"]}
+
+
+def test_the_image_lifts_the_limits_of_open_mpi_as_make_does():
+    variables = re.findall(r"((?:OMPI|PRTE)_\w+)=(\S+)", (ROOT / "Dockerfile").read_text())
+    assert variables and set(variables) <= OPEN_MPI.items()
 
 
 def test_a_plain_install_leaves_the_stack_alone():
