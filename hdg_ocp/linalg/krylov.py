@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -9,9 +11,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from hdg_ocp.errors import ConvergenceError, InputError
-from hdg_ocp.linalg.methods import Method
-from hdg_ocp.linalg.options import Options, applied
+from hdg_ocp.errors import ConvergenceError
+from hdg_ocp.linalg.failures import explain, more_room
+from hdg_ocp.linalg.methods import KRYLOV, Method, merged
+from hdg_ocp.linalg.options import Options, applied, warn_of_unused
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import log, norm
 from hdg_ocp.runtime.timing import Timer
@@ -23,6 +26,8 @@ WORST_ACCEPTED = 1e-7
 # PETSc minimises the plain residual, so the weighted one may need more rounds. Each aims below the
 # tolerance by one of these factors: the last ones reach rows that large rows hide, as at a jump.
 MARGINS = (2, 2, 1e3, 1e6, 1e9)
+# How often MUMPS may try, each time with four times the spare room.
+FACTORISATIONS = 4
 
 _REASONS = {n: name for name, n in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -62,7 +67,7 @@ class LinearSolver:
     ) -> None:
         self.method = method
         self._comm, self._options, self._timer, self._prefix = comm, options, timer, prefix
-        self._may_fall_back = may_fall_back
+        self._may_fall_back, self._has_checked_options = may_fall_back, False
         self._ksp: PETSc.KSP | None = None
         self._fallback: LinearSolver | None = None
 
@@ -82,10 +87,9 @@ class LinearSolver:
         outcome = Outcome(self.method.name)
         if self._fallback is None:
             try:
-                with applied({**self.method.options(), **self._options}, self._prefix):
+                with self._configured():
                     return self._solve(matrix, row_sizes, load, guess, rtol, outcome), outcome
             except ConvergenceError as error:
-                self.release()
                 if not self._may_fall_back:
                     raise
                 cause = str(error).partition(". ")[0]
@@ -97,31 +101,44 @@ class LinearSolver:
         direct.iterations += outcome.iterations
         return solution, direct
 
+    @contextmanager
+    def _configured(self) -> Iterator[None]:
+        """Put the options in force. A failure leaves no half-built ``KSP`` behind."""
+        try:
+            with applied(merged(self.method.options(), self._options), self._prefix):
+                yield
+                if self._ksp is not None and not self._has_checked_options:
+                    self._has_checked_options = True
+                    # `auto` may have chosen the direct method, which needs no limit on iterations.
+                    names = [name for name in self._options if name not in KRYLOV]
+                    warn_of_unused(self._comm, names, self.method.name)
+        except BaseException as error:
+            self.release()
+            if isinstance(error, PETSc.Error):
+                raise explain(error, self.method.name) from None
+            raise
+
     def _set_up(self, matrix: PETSc.Mat) -> PETSc.KSP:
-        if self._ksp is None:
+        attempts = 0
+        while self._ksp is None:
             with self._timer.phase("precondition"):
                 self._ksp = ksp = PETSc.KSP().create(self._comm)
-                try:
-                    ksp.setOptionsPrefix(self._prefix or None)
-                    ksp.setTolerances(atol=0)
-                    ksp.setFromOptions()
-                    ksp.setMonitor(_Progress(self._comm))
-                    self.method.attach(ksp, matrix)
-                    ksp.setUp()
-                    ksp.getPC().setUpOnBlocks()
-                except PETSc.Error as error:
-                    self.release()
-                    raise self._explain(error) from error
+                ksp.setOptionsPrefix(self._prefix or None)
+                ksp.setTolerances(atol=0)
+                ksp.setFromOptions()
+                ksp.setMonitor(_Progress(self._comm))
+                self.method.attach(ksp, matrix)
+                ksp.setUp()
+                ksp.getPC().setUpOnBlocks()
+            attempts += 1
+            may_retry = attempts < FACTORISATIONS
+            for name, room in more_room(
+                self._comm, ksp.getPC(), self.method.name, may_retry
+            ).items():
+                log(self._comm, f"MUMPS ran out of room, and tries again with {name} = {room}")
+                PETSc.Options()[name] = room
+                self.release()
         return self._ksp
-
-    def _explain(self, error: PETSc.Error) -> Exception:
-        detail = " ".join(line for line in str(error).splitlines()[-2:])
-        if error.ierr in (55, 71, 76, 82, 91):  # Memory, zero pivots, failures of inner solvers.
-            return ConvergenceError(f"The method {self.method.name} failed. PETSc says: {detail}")
-        return InputError(
-            f"PETSc cannot use the method {self.method.name} with these options. Check "
-            f"petsc_options and the command line, and that PETSc has MUMPS. It says: {detail}"
-        )
 
     def _solve(
         self,
@@ -160,11 +177,7 @@ class LinearSolver:
                 if residual <= tolerance or failed or rounds == len(MARGINS):
                     break
                 ksp.setTolerances(rtol=max(tolerance / residual / MARGINS[rounds], ROUNDING))
-                try:
-                    ksp.solve(r, x)
-                except PETSc.Error as error:
-                    self.release()
-                    raise self._explain(error) from error
+                ksp.solve(r, x)
                 outcome.iterations += ksp.getIterationNumber()
                 solution += x.array_r
                 residual = measure(solution)

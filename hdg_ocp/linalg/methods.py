@@ -25,6 +25,17 @@ def prefixed(prefix: str, options: Options) -> Options:
     return {prefix + name: value for name, value in options.items()}
 
 
+def merged(defaults: Options, chosen: Options) -> Options:
+    """The user's options over a method's. Another ``pc_type`` drops what tuned the default one."""
+    tuning = tuple(
+        name.removesuffix("pc_type") + part
+        for name, value in chosen.items()
+        if name.endswith("pc_type") and defaults.get(name, value) != value
+        for part in ("pc_mg_", "mg_")
+    )
+    return {**{n: value for n, value in defaults.items() if not n.startswith(tuning)}, **chosen}
+
+
 SMOOTHER: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", **ILU}
 
 GAMG: Options = {
@@ -32,6 +43,9 @@ GAMG: Options = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
     "pc_gamg_coarse_eq_limit": 500,
+    # The other way to coarsen fast, MIS-2, never ends on several ranks if an aggregate has no
+    # strong neighbour: PETSc's loop counts it as done in every round, and so misses the total.
+    "pc_gamg_aggressive_square_graph": True,
     **prefixed("mg_levels_", SMOOTHER),
 }
 
@@ -63,7 +77,14 @@ class Method:
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
-        ksp.setOperators(matrix)
+        pc = ksp.getPC()
+        is_own = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+        # Most other preconditioners and packages take no BAIJ matrix.
+        if is_own:
+            ksp.setOperators(matrix)
+        else:
+            self.owned.append(matrix.convert("aij", PETSc.Mat()))
+            ksp.setOperators(self.owned[-1])
 
     def release(self) -> None:
         """Destroy what belonged to the ``KSP``."""

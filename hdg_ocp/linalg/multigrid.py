@@ -85,15 +85,13 @@ class Multigrid(Method):
 
     def options(self) -> Options:
         """The defaults for the present matrix."""
-        # Squaring the graph gives better aggregates, but is slow in 3D.
-        gamg = {**GAMG, "pc_gamg_aggressive_square_graph": self._grid.tdim == 2}
         return {
             **KRYLOV,
             "pc_type": "mg",
             "pc_mg_levels": 2,
             "pc_mg_galerkin": "none",
             **prefixed("mg_levels_", CONVECTIVE_SWEEPS if self._is_convective else SWEEP),
-            **prefixed("mg_coarse_", MUMPS if self._is_small else gamg),
+            **prefixed("mg_coarse_", MUMPS if self._is_small else GAMG),
         }
 
     def begin(self) -> None:
@@ -128,17 +126,22 @@ class Multigrid(Method):
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
-        ksp.setOperators(matrix)
         pc = ksp.getPC()
-        if pc.getType() == "mg" and pc.getMGLevels() == 2:
-            self.owned.append(self._matrix.convert("aij", PETSc.Mat()))
-            sweep = pc.getMGSmoother(1).getPC()
-            # After a singular block, PETSc's own ILU takes over, and reports it.
-            sweep.setType("python" if self._is_factorised else "bjacobi")
-            if self._is_factorised:
-                sweep.setPythonContext(self._smoother)
-            pc.setMGInterpolation(1, self._prolongation)
-            pc.getMGCoarseSolve().setOperators(self.owned[-1])
+        if pc.getType() != "mg" or pc.getMGLevels() != 2:
+            super().attach(ksp, matrix)
+            return
+        ksp.setOperators(matrix)
+        self.owned.append(self._matrix.convert("aij", PETSc.Mat()))
+        pc.setMGInterpolation(1, self._prolongation)
+        pc.getMGCoarseSolve().setOperators(self.owned[-1])
+        sweep = pc.getMGSmoother(1)
+        if "mg_levels_pc_type" in PETSc.Options():
+            super().attach(sweep, matrix)
+        elif self._is_factorised:
+            sweep.getPC().setType("python")
+            sweep.getPC().setPythonContext(self._smoother)
+        else:  # After a singular block, PETSc's own ILU takes over, and reports it.
+            sweep.getPC().setType("bjacobi")
 
     def destroy(self) -> None:
         """Destroy everything."""

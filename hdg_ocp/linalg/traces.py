@@ -32,9 +32,12 @@ class Hints:
     Attributes:
         outflow: The normal velocity on each side of the cells where convection dominates, and
             zero on the others. None if diffusion dominates on all ranks.
+        multipliers: The facets on which the second unknown is no trace, but the Lagrange
+            multiplier of a weak Dirichlet condition on the first. None if there are none.
     """
 
     outflow: Array | None = None
+    multipliers: NDArray[np.bool_] | None = None
 
 
 class TraceSystem:

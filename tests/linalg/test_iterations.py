@@ -6,6 +6,7 @@ import numpy as np
 import processes
 import pytest
 import ufl
+from dolfinx import fem
 from problem_samples import plain, shuffled, side, unit
 from processes import ROOT
 
@@ -63,6 +64,18 @@ def test_any_diffusion(dim, n, flow, coarse, monkeypatch):
     for diffusion in (1e-3, 1e-5, 1e-9):
         problem = plain(msh, velocity=velocity[:dim], diffusion=diffusion)
         assert most_iterations(problem, gammas=[1]) <= 60
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("seed", [7, 8])
+@pytest.mark.parametrize("method", ["multigrid", "fieldsplit"])
+def test_rough_diffusion_leaves_islands_that_do_not_hang_gamg(method, seed):
+    rock = np.exp(3 * np.random.default_rng(seed).standard_normal((6, 6, 6)))
+    diffusion = fem.Function(fem.functionspace(unit(3, 12), ("DG", 0)))
+    diffusion.interpolate(lambda x: rock[tuple((6 * x).astype(int))])
+    problem = plain(diffusion.function_space.mesh, diffusion=diffusion)
+    with pytest.raises(hdg.ConvergenceError, match="after 1 iterations"):
+        hdg.solve(problem, degree=0, method=method, petsc_options={"ksp_max_it": 1})
 
 
 @pytest.mark.serial
