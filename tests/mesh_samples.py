@@ -1,14 +1,12 @@
 """Small meshes, writers for them in each format, and measures of what was read."""
 
-import ctypes
 import itertools
 import struct
-import zlib
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
-import dolfinx
+import h5py
 import numpy as np
 import pytest
 import ufl
@@ -118,37 +116,10 @@ def _version_4(line, binary, numbers, points, entities):
     return {"Entities": listing, "Nodes": nodes, "Elements": elements}
 
 
-def write_gzipped(path, arrays, side=2):
-    """An HDF5 file with chunks compressed as meshio does it, even if HDF5 itself lacks gzip."""
-    library, handle = ctypes.CDLL(dolfinx.cpp.__file__), ctypes.c_int64
-    default = handle(0)
-
-    def create(function, *arguments):
-        function.restype = handle
-        return handle(function(*arguments))
-
-    def sizes(values):
-        return (ctypes.c_uint64 * len(values))(*values)
-
-    library.H5open()
-    file = create(library.H5Fcreate, bytes(path), 2, default, default)
-    for name, values in arrays.items():
-        stored = "H5T_NATIVE_DOUBLE_g" if values.dtype.kind == "f" else "H5T_NATIVE_INT64_g"
-        space = create(library.H5Screate_simple, values.ndim, sizes(values.shape), None)
-        layout = create(library.H5Pcreate, handle.in_dll(library, "H5P_CLS_DATASET_CREATE_ID_g"))
-        library.H5Pset_chunk(layout, values.ndim, sizes([side] * values.ndim))
-        library.H5Pset_deflate(layout, 4)
-        arguments = (handle.in_dll(library, stored), space, default, layout, default)
-        dataset = create(library.H5Dcreate2, file, name.encode(), *arguments)
-        padded = np.pad(values, (0, side))
-        for corner in itertools.product(*(range(0, size, side) for size in values.shape)):
-            raw = zlib.compress(padded[tuple(slice(i, i + side) for i in corner)].tobytes())
-            length = ctypes.c_size_t(len(raw))
-            assert library.H5Dwrite_chunk(dataset, default, 0, sizes(corner), length, raw) == 0
-        library.H5Dclose(dataset)
-        library.H5Pclose(layout)
-        library.H5Sclose(space)
-    library.H5Fclose(file)
+def write_gzipped(path, arrays):
+    with h5py.File(path, "w") as file:
+        for name, values in arrays.items():
+            file.create_dataset(name, data=values, compression="gzip")
 
 
 def save(path, content):

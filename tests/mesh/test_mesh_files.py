@@ -35,7 +35,7 @@ CUBE = [(x, y, z) for z in (0, 1) for x, y in SQUARE]
 
 
 @pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("numbers", [None, [70, 3, 500, 4, 12, 100_000, 9]])
+@pytest.mark.parametrize("numbers", [None, [70, 3, 500, 4, 12, 2**31 - 1, 9]])
 def test_every_sort_of_group(folder, form, numbers, capfd, caplog):
     sample = plate()
     sample.numbers = numbers
@@ -71,6 +71,8 @@ RESAVED = {
     "decomposed accents": lambda text: unicodedata.normalize("NFD", text).encode(),
     "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n\t")).encode(),
     "no last line end": lambda text: text.strip().encode(),
+    "comments": lambda text: ("# a\n" + text.replace("$Nodes", "// b\n$Nodes") + "c").encode(),
+    "netgen's version": lambda text: text.replace("2.2 0 8", "2.000000 0 8").encode(),
     "more sections": lambda text: f"$Comments\né\n$EndComments\n{text}$A\n$EndA\n".encode(),
 }
 
@@ -87,6 +89,14 @@ def test_lines_with_any_number_of_tags(folder):
     text += "$Elements\n3\n1 1 1 5 1 2\n2 2 0 1 2 3\n3 2 4 6 1 1 2 1 3 4\n$EndElements\n"
     domain = read_mesh(save(folder / "mesh.msh", text))
     assert measures(domain) == pytest.approx({(2, 6, None): 0.5, (1, 5, None): 1})
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_the_tag_0(folder, form):
+    sample = plate()
+    sample.entities[-1][2][:] = [0]
+    sample.names[2, 0] = "zero"
+    assert measures(read(folder, sample, form))[2, 0, "zero"] == pytest.approx(2)
 
 
 def test_partitioned_entities(folder):
@@ -219,4 +229,4 @@ def test_more_ranks_than_cells(folder):
 def test_importing_the_package_loads_no_slow_library():
     loaded = run("-c", "import sys, hdg_ocp; print(*sys.modules)").stdout.split()
     assert "hdg_ocp.mesh.files" in loaded
-    assert not {"meshio", "matplotlib"} & set(loaded)
+    assert not {"meshio", "h5py", "scipy", "matplotlib"} & set(loaded)

@@ -79,9 +79,7 @@ def test_any_lost_line(folder, form):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize(
-    ("words", "last"), [("from 1", 0), ("node 6 is defined twice", 6), ("too sparse", 2**31 - 1)]
-)
+@pytest.mark.parametrize(("words", "last"), [("from 1", 0), ("node 6 is defined twice", 6)])
 def test_bad_node_numbers(folder, form, words, last):
     sample = plate()
     sample.numbers = [1, 2, 3, 4, 5, 6, last]

@@ -81,3 +81,10 @@ def damaged(cause: str) -> InputError:
 def are_whole(values: NDArray, limit: int = 2**31) -> bool:
     """Whether all values are whole numbers below a limit; the default is that of DOLFINx's tags."""
     return bool(np.all((np.abs(values) < limit) & (values == np.round(values))))
+
+
+def whole(values: NDArray, place: str) -> NDArray[np.int64]:
+    """Counts or labels as integers. ``place`` names them in errors."""
+    if not are_whole(values, 2**53):
+        raise damaged(f"{place} lacks a whole number where one belongs")
+    return values.astype(np.int64)

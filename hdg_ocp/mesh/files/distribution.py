@@ -1,4 +1,7 @@
-"""Spreading a mesh and its groups from the first rank over all."""
+"""Spreading a mesh and its groups from the first rank over all.
+
+DOLFINx's ``distribute_entity_data`` gives an entity one tag, while groups may overlap.
+"""
 
 from mpi4py import MPI
 

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.files.contents import are_whole, damaged
-from hdg_ocp.mesh.files.text import as_typed, decoded, narrowed, parse_numbers
+from hdg_ocp.mesh.files.contents import damaged, whole
+from hdg_ocp.mesh.files.text import as_typed, decoded, narrowed, parse_numbers, tidy_lines
 
 RESAVE = "Open it in Gmsh and export it as version 4.1 ASCII."
-HEADING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n?")
-FORMAT = re.compile(rb"\s*([\d.]+)[ \t]+([01])[ \t]+([48])[ \t\r]*\n(.{0,4})", re.DOTALL)
+# Like Gmsh, we pass over other lines between the sections.
+HEADING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n?", re.MULTILINE)
+FORMAT = re.compile(rb"\s*(\d+\.?\d*)[ \t]+([01])[ \t]+([48])[ \t\r]*\n(.{0,4})", re.DOTALL)
 NEEDED = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements")
 
 
@@ -44,22 +45,27 @@ class Sections:
                 f"{start!r}, not $MeshFormat. Export the mesh from Gmsh in one of these versions."
             )
         if not re.search(rb"\$MeshFormat\s+[\d.]+\s+1\s", raw[:10_000]):
-            raw = _tidy_lines(raw)
+            raw = tidy_lines(raw)
         bodies = _split(raw)
         header = FORMAT.match(bodies.get("MeshFormat", b""))
         if header is None:
             raise damaged("$MeshFormat does not hold a version, a file type and a data size")
         version, binary = header[1].decode(), header[2] == b"1"
-        if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        if float(version) not in (2, 2.1, 2.2, 4.1):
             raise InputError(f"Gmsh's format {version} is not read, only 2.2 and 4.1. {RESAVE}")
         if binary and header[4] != np.int32(1).tobytes():
             raise InputError(f"the binary data has another machine's byte order. {RESAVE}")
         if "ParametricNodes" in bodies:
-            raise parametric_nodes()
+            raise cls.parametric()
         for name in ("Nodes", "Elements"):
             if name not in bodies:
                 raise damaged(f"it has no ${name} section (was the geometry meshed?)")
-        return cls(bodies, int(version[0]), binary, int(header[3]))
+        return cls(bodies, int(float(version)), binary, int(header[3]))
+
+    @staticmethod
+    def parametric() -> InputError:
+        """The error for nodes with more than their coordinates."""
+        return InputError("the nodes are parametric. Export with Mesh.SaveParametric = 0.")
 
 
 class Cursor:
@@ -71,56 +77,33 @@ class Cursor:
         self._size_type = f"u{sections.size_bytes}"
         self._source = body if sections.binary else parse_numbers(body, self._place)
 
-    def _take(self, dtype: str, count: int) -> NDArray:
-        start = self._position
-        self._position += count * (np.dtype(dtype).itemsize if self._binary else 1)
-        if not start <= self._position <= len(self._source):
+    def take(self, dtype: str, count: int) -> NDArray:
+        """The next numbers, which have this type if they are binary."""
+        start, source = self._position, self._source
+        self._position += count * (np.dtype(dtype).itemsize if isinstance(source, bytes) else 1)
+        if not start <= self._position <= len(source):
             raise damaged(f"{self._place} holds less than its counts announce")
-        if isinstance(self._source, bytes):
-            return np.frombuffer(self._source, dtype, count, start)
-        return self._source[start : self._position]
-
-    @property
-    def _binary(self) -> bool:
-        return isinstance(self._source, bytes)
-
-    def _whole(self, values: NDArray) -> NDArray[np.int64]:
-        if not are_whole(values, 2**53):
-            raise damaged(f"{self._place} lacks a whole number where one belongs")
-        return values.astype(np.int64)
+        if isinstance(source, bytes):
+            return np.frombuffer(source, dtype, count, start)
+        return source[start : self._position]
 
     def tags(self, count: int) -> list[int]:
         """The next dimensions, types, or tags of entities and groups."""
-        return self._whole(self._take("i4", count)).tolist()
+        return whole(self.take("i4", count), self._place).tolist()
 
     def numbers(self, count: int) -> NDArray[np.int64]:
         """The next counts, or numbers of nodes and elements."""
-        return self._whole(self._take(self._size_type, count))
+        return whole(self.take(self._size_type, count), self._place)
 
     def count(self) -> int:
         """The next count."""
         return int(self.numbers(1)[0])
-
-    def encode(self, tags: list[int], numbers: NDArray[np.int64] | list[int]) -> bytes:
-        """A row of tags and numbers, as this section would hold it."""
-        if self._binary:
-            return np.array(tags, "i4").tobytes() + np.array(numbers, self._size_type).tobytes()
-        return " ".join(map(str, [*tags, *numbers])).encode() + b"\n"
-
-    def skip_coordinates(self, count: int) -> None:
-        """Pass over real numbers."""
-        self._take("f8", count)
 
     def finish(self) -> None:
         """Make sure that nothing is left over."""
         rest = self._source[self._position :]
         if len(rest.strip() if isinstance(rest, bytes) else rest):
             raise damaged(f"{self._place} holds more than its counts announce")
-
-
-def parametric_nodes() -> InputError:
-    """The error for nodes that meshio cannot read."""
-    return InputError("the nodes have parametric coordinates. Export with Mesh.SaveParametric = 0.")
 
 
 def group_names(sections: Sections, remarks: list[str]) -> dict[tuple[int, int], str]:
@@ -155,7 +138,7 @@ def entity_groups(sections: Sections) -> dict[tuple[int, int], list[int]]:
                 if partitioned:
                     parent_dim, _ = cursor.tags(2)
                     cursor.tags(cursor.count())  # Its partitions.
-                cursor.skip_coordinates(6 if dim else 3)
+                cursor.take("f8", 6 if dim else 3)  # Its place.
                 physical = cursor.tags(cursor.count())
                 if dim:
                     cursor.tags(cursor.count())  # Its boundary.
@@ -165,16 +148,10 @@ def entity_groups(sections: Sections) -> dict[tuple[int, int], list[int]]:
     return groups
 
 
-def _tidy_lines(text: bytes) -> bytes:
-    """Text with Unix line ends, and without no-break spaces and blank lines."""
-    text = text.replace(b"\r", b"\n").replace("\xa0".encode(), b" ")
-    return re.sub(rb"\n\s+", b"\n", text)
-
-
 def _split(raw: bytes) -> dict[str, bytes]:
     bodies: dict[str, bytes] = {}
     position = 0
-    while heading := HEADING.match(raw, position):
+    while heading := HEADING.search(raw, position):
         name, closing = heading[1].decode(), b"$End" + heading[1]
         end = raw.find(closing, heading.end())
         if end < 0:
@@ -183,6 +160,4 @@ def _split(raw: bytes) -> dict[str, bytes]:
             raise InputError(f"the file has two ${name} sections. {RESAVE}")
         bodies[name] = raw[heading.end() : end]
         position = end + len(closing)
-    if rest := raw[position:].strip(b" \t\r\n\0\x1a"):
-        raise damaged(f"{rest[:30].decode(errors='replace')!r} stands outside every section")
     return bodies

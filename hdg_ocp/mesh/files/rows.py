@@ -3,10 +3,32 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hdg_ocp.mesh.files.contents import damaged
+
 Indices = NDArray[np.int64]
 
 # Bounds the search for the end of a run, so that short runs do not cost quadratic time.
 LONGEST_RUN = 4096
+
+
+class Numbering:
+    """The numbers that a file gives its nodes, in any order and with any gaps."""
+
+    def __init__(self, numbers: Indices, what: str = "node") -> None:
+        self._order, self._what = np.argsort(numbers), what
+        self._sorted = numbers[self._order]
+        if (repeated := self._sorted[1:][np.diff(self._sorted) == 0]).size:
+            raise damaged(f"{what} {repeated[0]} is defined twice")
+
+    def positions(self, numbers: Indices) -> Indices:
+        """Where the file lists those with these numbers."""
+        known = self._sorted
+        has_gaps = not known.size or known[-1] - known[0] >= len(known)
+        places = np.searchsorted(known, numbers) if has_gaps else numbers - known[0]
+        missing = numbers[known.take(places, mode="clip") != numbers] if known.size else numbers
+        if missing.size:
+            raise damaged(f"it uses {self._what} {missing.flat[0]}, which is not defined")
+        return self._order[places]
 
 
 def leading_run(values: NDArray, head: list[int], width: int) -> NDArray:

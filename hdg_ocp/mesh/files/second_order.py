@@ -1,4 +1,7 @@
-"""Curved cells as DOLFINx needs them: with one node in each edge and each quadrilateral."""
+"""Curved cells as DOLFINx needs them: with one node in each edge and each quadrilateral.
+
+DOLFINx takes no cells of 8 or 20 nodes as Lagrange cells, and trusts neighbours to share nodes.
+"""
 
 from typing import Any
 

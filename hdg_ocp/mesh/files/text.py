@@ -59,3 +59,20 @@ def parse_numbers(text: bytes, place: str) -> NDArray[np.float64]:
         word = next(faults, b"")[:30].decode(errors="replace")
         hint = " (use decimal points, and spaces between numbers)" if "," in word else ""
         raise damaged(f"{word!r} in {place} is not a number{hint}") from None
+
+
+def tidy_lines(text: bytes) -> bytes:
+    """Text with Unix line ends, and without no-break spaces, indentation and blank lines."""
+    text = text.replace(b"\r", b"\n").replace("\xa0".encode(), b" ")
+    return re.sub(rb"\n\s+", b"\n", text)
+
+
+def parse_lines(table: bytes, place: str) -> tuple[NDArray, NDArray[np.int64], NDArray[np.int64]]:
+    """The numbers in whole lines, where each line starts in them, and how many it has."""
+    values, characters = parse_numbers(table, place), np.frombuffer(b"\n" + table, dtype=np.uint8)
+    blank = characters <= ord(" ")
+    words = np.flatnonzero(blank[:-1] & ~blank[1:])
+    if len(values) != len(words):
+        raise damaged(f"numbers in {place} run into each other")
+    bounds = np.searchsorted(words, np.flatnonzero(characters == ord("\n")))
+    return values, bounds[:-1], np.diff(bounds)

@@ -1,4 +1,7 @@
-"""Whether cells form a mesh that can be solved on. No test depends on the unit of length."""
+"""Whether cells form a mesh that can be solved on. No test depends on the unit of length.
+
+DOLFINx checks none of this: it builds a tangled or overlapping mesh without a word.
+"""
 
 from typing import Any
 

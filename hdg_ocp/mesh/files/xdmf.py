@@ -1,6 +1,7 @@
 """XDMF files: one grid for the mesh, and tags in it or in further grids on the same points.
 
-meshio's reader is of no use here, as it takes only one grid and always needs h5py.
+meshio's reader is of no use here, as it takes only one grid and follows no reference.
+DOLFINx's gives no arrays of tags, and opens no other data file than the one named like the XDMF.
 """
 
 from collections import Counter, defaultdict
