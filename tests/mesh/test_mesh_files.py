@@ -230,3 +230,21 @@ def test_importing_the_package_loads_no_slow_library():
     loaded = run("-c", "import sys, hdg_ocp; print(*sys.modules)").stdout.split()
     assert "hdg_ocp.mesh.files" in loaded
     assert not {"meshio", "h5py", "scipy", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cells", [[[0, 1, 4]], [[0, 1, 3], [1, 2, 5]]])
+def test_cells_without_neighbours(folder, cells):
+    domain = read(folder, Sample(plate().points, [(LINE, [[0, 1]], [1]), (TRIANGLE, cells, [2])]))
+    assert measures(domain) == pytest.approx({(2, 2, None): len(cells) - 0.5, (1, 1, None): 1})
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    ("element_type", "cells"),
+    [(TRIANGLE, [[1, 2, 3], [1, 3, 4]]), (9, [[1, 2, 3, 8, 7, 9], [1, 3, 4, 9, 6, 5]])],
+)
+def test_nodes_keep_their_places_in_the_file(folder, element_type, cells):
+    points = np.array([(7, 7), *SQUARE, (0, 0.5), (0.5, 1), (1, 0.5), (0.5, 0), (0.5, 0.5)])
+    geometry = read(folder, cells_only(points, element_type, cells)).mesh.geometry
+    assert np.array_equal(points[geometry.input_global_indices], geometry.x[:, :2])

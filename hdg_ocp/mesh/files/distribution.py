@@ -5,13 +5,14 @@ DOLFINx's ``distribute_entity_data`` gives an entity one tag, while groups may o
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import cpp, mesh
 
 from hdg_ocp.mesh.domain import Domain, Group
-from hdg_ocp.mesh.files.rows import Indices
-from hdg_ocp.mesh.files.serial_mesh import SerialMesh, geometry_element
-from hdg_ocp.runtime import compat
+from hdg_ocp.mesh.files.rows import Indices, checksums
+from hdg_ocp.mesh.files.serial_mesh import Label, SerialMesh, geometry_element
 
 
 def distribute(whole: SerialMesh | None, comm: MPI.Intracomm) -> Domain:
@@ -24,25 +25,48 @@ def distribute(whole: SerialMesh | None, comm: MPI.Intracomm) -> Domain:
     outline = comm.bcast(outline)
     own = whole or outline
     assert own is not None
-    msh = compat.create_mesh(comm, own.cells, own.points, geometry_element(own.shape, own.degree))
+    ranks = None
+    if comm.size > 1 and comm.bcast(whole is not None and not _has_neighbours(whole)):
+        ranks = np.arange(len(own.cells)) * comm.size // max(len(own.cells), 1)
+    msh = create_mesh(comm, own, ranks)
+    return with_groups(msh, own.groups, _scatter_members(whole, msh, comm))
 
+
+def create_mesh(comm: MPI.Intracomm, part: SerialMesh, ranks: Indices | None) -> mesh.Mesh:
+    """A mesh without ghost cells, from the cells of each rank and perhaps the ranks they go to."""
+
+    def partitioner(*_: object) -> object:
+        return cpp.graph.AdjacencyList_int32(np.array(ranks, dtype=np.int32)[:, None])
+
+    chosen = None if ranks is None or comm.size == 1 else partitioner
+    element = ufl.Mesh(geometry_element(part.shape, part.degree))
+    return mesh.create_mesh(comm, part.cells, x=part.points, e=element, partitioner=chosen)
+
+
+def with_groups(msh: mesh.Mesh, labels: list[Label], members: Indices) -> Domain:
+    """The domain whose groups have these ``SerialMesh.members`` among this rank's cells."""
     tdim = msh.topology.dim
-    msh.topology.create_entities(tdim - 1)
-    msh.topology.create_connectivity(tdim, tdim - 1)
-    msh.topology.create_connectivity(tdim - 1, tdim)
-    cell_facets = msh.topology.connectivity(tdim, tdim - 1)
-
-    members = _scatter_members(whole, msh, comm)
     members = members[np.argsort(members[:, 0])]
-    bounds = np.searchsorted(members[:, 0], np.arange(len(own.groups) + 1))
-    cells = members[:, 1]
-    # DOLFINx keeps the order of the vertices in a cell, and so that of its facets.
-    facets = cell_facets.array[cell_facets.offsets[cells] + members[:, 2]]
+    shares = np.split(members, np.searchsorted(members[:, 0], np.arange(1, len(labels))))
     groups = []
-    for (dim, tag, name), start, end in zip(own.groups, bounds[:-1], bounds[1:], strict=True):
-        entities = (cells if dim == tdim else facets)[start:end]
-        groups.append(Group(dim, tag, name, np.unique(entities).astype(np.int32)))
+    for (dim, tag, name), share in zip(labels, shares, strict=False):
+        entities = share[:, 1]
+        if dim < tdim:
+            msh.topology.create_entities(dim)
+            msh.topology.create_connectivity(dim, tdim)
+            # DOLFINx keeps the order of the vertices in a cell, and so that of its facets.
+            facets = msh.topology.connectivity(tdim, dim)
+            entities = facets.array[facets.offsets[entities] + share[:, 2]]
+        ordered = np.sort(entities).astype(np.int32)
+        groups.append(Group(dim, tag, name, ordered[np.diff(ordered, prepend=-1) > 0]))
     return Domain.from_groups(msh, groups)
+
+
+def _has_neighbours(whole: SerialMesh) -> bool:
+    """Whether any cells share a facet. If none do, ParMETIS fails on one rank and the rest hang."""
+    facets = whole.cells[:, basix.topology(basix.CellType[whole.shape])[-2]]
+    keys = np.sort(checksums(facets.reshape(-1, facets.shape[2])))
+    return bool((keys[1:] == keys[:-1]).any())
 
 
 def _scatter_members(whole: SerialMesh | None, msh: mesh.Mesh, comm: MPI.Intracomm) -> Indices:

@@ -35,7 +35,7 @@ def opened(path: Path, mode: str = "r") -> Iterator[Any]:
 
 def dataset(group: Any, name: str) -> Any:
     """A dataset of numbers that the file is large enough to hold."""
-    found, file = group.get(name) if name else None, Path(group.file.filename).name
+    found, file = group.get(name or "."), Path(group.file.filename).name
     if not hasattr(found, "dtype") or found.dtype.base.kind not in "biuf":
         raise InputError(f"the file {file} has no dataset {name!r} of numbers. Export it again.")
     if found.nbytes > GREATEST_COMPRESSION * group.file.id.get_filesize():

@@ -37,12 +37,26 @@ def leading_run(values: NDArray, head: list[int], width: int) -> NDArray:
     return rows[: np.logical_and.accumulate((rows[:, : len(head)] == head).all(axis=1)).sum()]
 
 
-def number_rows(rows: Indices) -> tuple[Indices, Indices]:
-    """Number the distinct rows of an array.
+def checksums(rows: Indices) -> NDArray[np.uint64]:
+    """A number for each row, which rows with the same entries in any order share."""
+    sums = np.zeros(len(rows), dtype=np.uint64)
+    for column in rows.T:
+        mixed = (column + 1).astype(np.uint64)
+        for odd in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # Those of SplitMix64.
+            mixed *= np.uint64(odd)
+            mixed ^= mixed >> np.uint64(31)
+        sums += mixed
+    return sums
 
-    Returns:
-        The number of each row, and the first row with each number.
-    """
+
+def repeated(keys: NDArray) -> Indices:
+    """The positions of the keys that occur more than once."""
+    ordered = np.sort(keys)
+    return np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
+
+
+def number_rows(rows: NDArray) -> tuple[Indices, Indices]:
+    """The number of each row among the distinct ones, and the first row with each number."""
     order = np.lexsort(rows.T)
     ordered = rows[order]
     is_new = np.ones(len(rows), dtype=bool)
@@ -57,8 +71,9 @@ def number_entities(vertices: Indices) -> tuple[Indices, Indices]:
     return number_rows(np.sort(vertices.reshape(-1, vertices.shape[-1]), axis=1))
 
 
-def find_entities(wanted: Indices, known: Indices) -> Indices:
-    """The row of ``known`` with the same vertices as each row of ``wanted``, or -1."""
-    numbers, first = number_entities(np.concatenate([known, wanted]))
-    rows = first[numbers[len(known) :]]
-    return np.where(rows < len(known), rows, -1)
+def first_alike(vertices: Indices) -> Indices:
+    """For each row, the first one with the same vertices. Sorting checksums is much the faster."""
+    first, suspects = np.arange(len(vertices)), repeated(checksums(vertices))
+    numbers, firsts = number_entities(vertices[suspects])
+    first[suspects] = suspects[firsts[numbers]]
+    return first

@@ -23,9 +23,6 @@ def completed(points: Points, cells: Indices, element: Any) -> tuple[Points, Ind
         points: The coordinates of the nodes.
         cells: The nodes of each cell in DOLFINx's order, ``ABSENT`` where it has none.
         element: The Basix element of degree 2.
-
-    Returns:
-        New points, of which the vertices keep their numbers, and new cells.
     """
     topology = basix.topology(element.cell_type)
     cells, tolerance = cells.copy(), FLATNESS * size_of(points)
@@ -50,6 +47,8 @@ def completed(points: Points, cells: Indices, element: Any) -> tuple[Points, Ind
                 f"neighbouring cells disagree on the middle node at {format_point(x[apart][0])}. "
                 "Check the order of their nodes, or mesh the geometry again."
             )
-        cells[:, columns] = len(points) + numbers.reshape(len(cells), -1)
-        points = np.concatenate([points, x[first]])
+        nodes = cells[:, columns].ravel()[first]
+        if nodes[0] == ABSENT:
+            nodes, points = len(points) + np.arange(len(first)), np.concatenate([points, x[first]])
+        cells[:, columns] = nodes[numbers].reshape(len(cells), -1)
     return points, cells

@@ -12,7 +12,7 @@ from dolfinx import cpp, mesh
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files import second_order, validity
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, damaged
-from hdg_ocp.mesh.files.rows import Indices, find_entities, number_entities, number_rows
+from hdg_ocp.mesh.files.rows import Indices, first_alike
 from hdg_ocp.mesh.files.validity import Points
 
 # The numbers of nodes at first order, at second order, and perhaps without interior nodes.
@@ -23,6 +23,8 @@ SUPPORTED = {
     "hexahedron": (8, 27, 20),
 }
 
+Label = tuple[int, int, str | None]
+
 
 @dataclass
 class SerialMesh:
@@ -31,7 +33,7 @@ class SerialMesh:
     Attributes:
         shape: The DOLFINx name of the cell type.
         degree: The degree of the geometry.
-        points: The coordinates of the nodes, all of which are in use.
+        points: The coordinates of the file's nodes, in its order, and of any that were added.
         cells: The nodes of each cell.
         groups: The dimension, tag and name of each group.
         members: Rows of a position in ``groups``, a cell, and which of its facets is meant
@@ -43,7 +45,7 @@ class SerialMesh:
     degree: int
     points: Points
     cells: Indices
-    groups: list[tuple[int, int, str | None]] = field(default_factory=list)
+    groups: list[Label] = field(default_factory=list)
     members: Indices = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
     remarks: list[str] = field(default_factory=list)
 
@@ -59,31 +61,27 @@ def build_serial_mesh(contents: Contents) -> SerialMesh:
     for _, nodes in contents.blocks + [part.block for part in contents.tagged]:
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(contents.points):
             raise damaged("an element uses a node that is not defined")
-    kind, listed = _cells_of(contents.blocks)
+    kind, listed = cells_of(contents.blocks)
     # Gmsh 2.2 lists a cell once for each of its groups.
-    listed = listed[np.sort(number_entities(listed[:, : kind.num_vertices])[1])]
-    points, cells = _without_unused(contents.points, listed)
-    points = validity.flattened(points, kind.dim)
+    listed = listed[first_alike(listed[:, : kind.num_vertices]) == np.arange(len(listed))]
+    # Unused nodes keep their places, so that DOLFINx's input_global_indices are the file's.
+    used = np.bincount(listed.ravel(), minlength=len(contents.points)) > 0
+    points = np.where(used[:, None], contents.points, contents.points[listed[0, 0]])
+    points = validity.flattened(points.astype(np.float64, copy=False), kind.dim)
 
     degree = 1 if kind.num_nodes == kind.num_vertices else 2
     element = geometry_element(kind.shape, degree).basix_element
-    cells = _in_dolfinx_order(cells, kind, element.dim)
+    cells = _in_dolfinx_order(listed, kind, element.dim)
     if degree == 2:
-        points, cells = _without_unused(*second_order.completed(points, cells, element))
-
-    # The groups know the vertices by the file's numbers.
-    vertices = _in_dolfinx_order(listed[:, : kind.num_vertices], kind, kind.num_vertices)
-    reference_facets = basix.topology(element.cell_type)[kind.dim - 1]
-    sides = vertices[:, reference_facets]
-    facets = number_entities(sides)[0].reshape(len(cells), -1)
+        points, cells = second_order.completed(points, cells, element)
     positive = validity.orientations(points, cells, element)
-    validity.check_neighbours(points, cells, element.cell_type, positive, facets)
+    validity.check_neighbours(points, cells, element.cell_type, positive)
 
     whole = SerialMesh(kind.shape, degree, points, cells)
-    boundary = cells[:, reference_facets][np.bincount(facets.ravel())[facets] == 1]
-    whole.remarks += validity.remark_on_seams(points[np.unique(boundary)])
-    _add_groups(whole, contents, kind.dim, vertices[:, None], np.arange(len(cells)))
-    _add_groups(whole, contents, kind.dim - 1, sides, facets.ravel())
+    vertices = listed[:, : kind.num_vertices]
+    whole.remarks += validity.remark_on_seams(points[np.flatnonzero(np.bincount(vertices.ravel()))])
+    _add_groups(whole, contents, kind.dim, vertices, [list(range(kind.num_vertices))])
+    _add_groups(whole, contents, kind.dim - 1, cells, basix.topology(element.cell_type)[-2])
     sizes = np.bincount(whole.members[:, 0], minlength=len(whole.groups))
     if empty := [whole.groups[i][2] or whole.groups[i][1] for i in np.flatnonzero(sizes == 0)]:
         whole.remarks.append(
@@ -93,7 +91,8 @@ def build_serial_mesh(contents: Contents) -> SerialMesh:
     return whole
 
 
-def _cells_of(blocks: list[Block]) -> Block:
+def cells_of(blocks: list[Block]) -> Block:
+    """The elements of the highest dimension, if they can be solved on."""
     blocks = [block for block in blocks if len(block.nodes)]
     tdim = max((block.kind.dim for block in blocks), default=0)
     if tdim < 2:
@@ -120,12 +119,6 @@ def _cells_of(blocks: list[Block]) -> Block:
     return Block(kind, np.concatenate([block.nodes for block in blocks]))
 
 
-def _without_unused(points: Points, cells: Indices) -> tuple[Points, Indices]:
-    used = np.zeros(len(points), dtype=bool)
-    used[cells] = True
-    return points[used], (np.cumsum(used) - 1)[cells]
-
-
 def _in_dolfinx_order(cells: Indices, kind: Kind, width: int) -> Indices:
     # VTK lists last the nodes that a serendipity cell lacks.
     padding = ((0, 0), (0, width - cells.shape[1]))
@@ -134,18 +127,10 @@ def _in_dolfinx_order(cells: Indices, kind: Kind, width: int) -> Indices:
 
 
 def _add_groups(
-    whole: SerialMesh, contents: Contents, dim: int, vertices: Indices, entities: Indices
+    whole: SerialMesh, contents: Contents, dim: int, cells: Indices, entities: list[list[int]]
 ) -> None:
-    """Add the groups of one dimension.
-
-    Args:
-        whole: The mesh to add them to.
-        contents: The file.
-        dim: The dimension of the cells or of the facets.
-        vertices: The vertices of each cell's entities of this dimension.
-        entities: The number of each of these entities, which neighbours share.
-    """
-    _, per_cell, width = vertices.shape
+    """Add the groups of one dimension, whose ``entities`` are given by columns of ``cells``."""
+    width = len(entities[0])
     parts = [part for part in contents.tagged if part.block.kind.dim == dim]
     named = [tag for named_dim, tag in contents.names if named_dim == dim]
     # Elements of another shape than the mesh's cannot be found in it.
@@ -161,21 +146,25 @@ def _add_groups(
     if all_tags.size and all_tags[-1] >= 2**31:
         raise InputError(f"the tag {all_tags[-1]} is too large. Use tags below 2^31.")
 
-    rows = vertices.reshape(-1, width)
-    candidates = np.flatnonzero(np.isin(rows, wanted).all(axis=1))
-    found = find_entities(wanted, rows[candidates])
-    if (stray := tags[found < 0]).size:
+    # The entities of each cell that have no other vertices than tagged ones.
+    is_wanted = np.bincount(wanted[wanted >= 0], minlength=len(whole.points)) > 0
+    cell, local = np.nonzero(is_wanted[cells][:, entities].all(axis=2))
+    rows, count = cells[cell[:, None], np.array(entities)[local]], len(cell)
+    if len(entities) == 1 and np.array_equal(rows, wanted):
+        first = found = np.arange(count)
+    else:
+        first, found = np.split(first_alike(np.concatenate([rows, wanted])), [count])
+    if (stray := tags[found >= count]).size:
         whole.remarks.append(
             f"{stray.size} element(s) of dimension {dim} with the tags {np.unique(stray).tolist()} "
             "are no part of the mesh and were left out. Does every surface or volume have a "
             "physical group, and is every inner curve or surface embedded?"
         )
-    group = len(whole.groups) + np.searchsorted(all_tags, tags[found >= 0])
-    first = candidates[found[found >= 0]]
-    last = np.zeros(len(entities), dtype=np.int64)
-    np.maximum.at(last, entities[candidates], candidates)
-    pairs = np.column_stack([np.tile(group, 2), np.concatenate([first, last[entities[first]]])])
-    pairs = pairs[number_rows(pairs)[1]]
-    members = np.column_stack([pairs[:, 0], *np.divmod(pairs[:, 1], per_cell)])
+    group = len(whole.groups) + np.searchsorted(all_tags, tags[found < count])
+    found, last = found[found < count], np.arange(count)
+    np.maximum.at(last, first, np.arange(count))
+    inner = last[found] != found  # These facets have a second cell.
+    group, found = np.append(group, group[inner]), np.append(found, last[found[inner]])
+    members = np.column_stack([group, cell[found], local[found]])
     whole.members = np.concatenate([whole.members, members])
     whole.groups += [(dim, tag, contents.names.get((dim, tag))) for tag in all_tags.tolist()]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.files.rows import Indices, number_rows
+from hdg_ocp.mesh.files.rows import Indices, checksums, number_entities, number_rows, repeated
 from hdg_ocp.runtime.parallel import format_point
 
 Points = NDArray[np.float64]
@@ -22,7 +22,7 @@ COINCIDENCE = 1e-10
 THINNESS = 1e-12
 # What printing and arithmetic leave uncertain of a coordinate, as a share of its magnitude.
 ROUNDING = 4e-15
-CELLS_AT_ONCE = 20_000
+CELLS_AT_ONCE = 5000
 
 
 def size_of(points: Points) -> float:
@@ -68,18 +68,18 @@ def orientations(points: Points, cells: Indices, element: Any) -> NDArray[np.boo
         samples = np.concatenate([samples, lattice])
     derivatives = element.tabulate(1, samples)[1:, :, :, 0]
     edges = np.array(basix.topology(cell_type)[1])
-    scaled = points / (size_of(points) or 1)
+    scaled = np.ascontiguousarray(points.T) / (size_of(points) or 1)
     positive, degenerate, tangled = np.empty((3, len(cells)), dtype=bool)
     for start in range(0, len(cells), CELLS_AT_ONCE):
         part = slice(start, start + CELLS_AT_ONCE)
-        x = scaled[cells[part]]
-        lengths = np.linalg.norm(x[:, edges[:, 0]] - x[:, edges[:, 1]], axis=2)
-        tolerance = THINNESS * lengths.max(axis=1) + ROUNDING * np.abs(x).max(axis=(1, 2))
+        x = scaled.take(cells[part].T, axis=1)  # By coordinate, node and cell.
+        lengths = np.sqrt(np.square(x[:, edges[:, 0]] - x[:, edges[:, 1]]).sum(axis=0))
+        tolerance = THINNESS * lengths.max(axis=0) + ROUNDING * np.abs(x).max(axis=(0, 1))
         thickness = _signed_thickness(derivatives[:, None] @ (x - x[:, :1]))
-        positive[part] = thickness[:, 0] > 0
-        degenerate[part] = np.minimum(np.abs(thickness[:, 0]), lengths.min(axis=1)) <= tolerance
+        positive[part] = thickness[0] > 0
+        degenerate[part] = np.minimum(np.abs(thickness[0]), lengths.min(axis=0)) <= tolerance
         # A Jacobian that only touches zero, as in a straight corner, does no harm.
-        tangled[part] = np.minimum(thickness.max(axis=1), -thickness.min(axis=1)) > tolerance
+        tangled[part] = np.minimum(thickness.max(axis=0), -thickness.min(axis=0)) > tolerance
     if tangled.any():
         raise InputError(
             f"{_which(points, cells[tangled], 'tangled cell')}: the Jacobian changes sign in it. "
@@ -93,45 +93,36 @@ def orientations(points: Points, cells: Indices, element: Any) -> NDArray[np.boo
     return positive
 
 
-def check_neighbours(
-    points: Points, cells: Indices, cell_type: Any, positive: NDArray[np.bool_], facets: Indices
-) -> None:
-    """Refuse cells that lie on the same side of a facet that they share.
-
-    Args:
-        points: The coordinates of the nodes.
-        cells: The nodes of each cell.
-        cell_type: The Basix cell type.
-        positive: Which cells have a positive Jacobian.
-        facets: The number of each facet of each cell.
-    """
-    loops = cells[:, _facet_loops(cell_type)]
-    if loops.shape[2] == 2:
-        ascending = loops[..., 0] < loops[..., 1]
-    else:
-        lowest = loops.argmin(axis=2, keepdims=True)
-        around = np.take_along_axis(loops, (lowest + np.array([1, -1])) % loops.shape[2], axis=2)
-        ascending = around[..., 0] < around[..., 1]
+def check_neighbours(points: Points, cells: Indices, cell_type: Any, positive: NDArray) -> None:
+    """Refuse cells that lie on the same side of a facet that they share."""
+    loops = cells.T[_facet_loops(cell_type).T]  # By vertex, facet and cell.
+    ascending = loops[0] < loops[1]
+    if len(loops) > 2:
+        lowest = loops.min(axis=0)
+        turns = [(loops[i - 1] == lowest) & (loops[i] < loops[i - 2]) for i in range(len(loops))]
+        ascending = np.any(turns, axis=0)
     # Proper neighbours run through their common facet in opposite directions.
-    sides = 2 * facets + (ascending == positive[:, None])
-    crowded = (np.bincount(sides.ravel())[sides] > 1).any(axis=1)
-    if crowded.any():
+    facets, sides = loops.reshape(len(loops), -1).T, (ascending == positive).ravel()
+    suspects = repeated(checksums(facets) + sides)
+    twins = repeated(2 * number_entities(facets[suspects])[0] + sides[suspects])
+    crowded = np.unique(suspects[twins] % len(cells))
+    if crowded.size:
         raise InputError(
             f"{_which(points, cells[crowded], 'overlapping cell')}: it lies on the same side of a "
             "facet as its neighbour. Remove doubled parts of the geometry, and mesh it again."
         )
 
 
-def remark_on_seams(boundary: Points) -> list[str]:
-    """A remark if some of the vertices of the boundary coincide."""
-    lattice = np.round((boundary - boundary[0]) / (COINCIDENCE * size_of(boundary)))
-    numbers, first = number_rows(lattice.astype(np.int64))
+def remark_on_seams(points: Points) -> list[str]:
+    """A remark if some of the vertices coincide."""
+    lattice = np.round((points - points[0]) / (COINCIDENCE * size_of(points))).astype(np.int64)
+    numbers, first = number_rows(lattice)
     doubled = first[np.bincount(numbers) > 1]
     if not doubled.size:
         return []
     return [
         f"distinct nodes coincide in {doubled.size} place(s), such as "
-        f"{format_point(boundary[doubled[0]])}, so the mesh is cut there. Unless that is meant, "
+        f"{format_point(points[doubled[0]])}, so the mesh is cut there. Unless that is meant, "
         "join the parts, in Gmsh with Coherence or BooleanFragments."
     ]
 
@@ -146,11 +137,11 @@ def _signed_thickness(tangents: Points) -> Points:
     """About the least singular value of Jacobians, given by columns, with their sign."""
     if len(tangents) == 2:
         a, b = tangents
-        determinant, cofactors = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0], tangents
+        determinant, cofactors = a[0] * b[1] - a[1] * b[0], tangents
     else:
-        cofactors = np.cross(tangents[[1, 2, 0]], tangents[[2, 0, 1]])
-        determinant = (tangents[0] * cofactors[0]).sum(axis=-1)
-    norm = np.sqrt(np.einsum("icsj,icsj->cs", cofactors, cofactors))
+        cofactors = np.cross(tangents[[1, 2, 0]], tangents[[2, 0, 1]], axis=1)
+        determinant = (tangents[0] * cofactors[0]).sum(axis=0)
+    norm = np.sqrt(np.square(cofactors).sum(axis=(0, 1)))
     return determinant / np.where(norm > 0, norm, 1)
 
 
