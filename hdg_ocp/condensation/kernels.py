@@ -1,7 +1,11 @@
-"""FFCx's kernels for a block form, laid out for the C loop over the cells."""
+"""The kernels of a block form, laid out for the C loop over the cells."""
 
-from collections.abc import Iterator
+import ctypes
+import json
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,110 +13,137 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from hdg_ocp.condensation import generation
+from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE, Block, Blocks, Outline, outline
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
-from hdg_ocp.runtime import jit
+from hdg_ocp.runtime import cache, jit
+from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed, ffi
+from hdg_ocp.runtime.parallel import collective
 
-# Rows and columns of a block system, as in c/interface.h.
-CELL, TRACE, LOAD = range(3)
+__all__ = ["CELL", "LOAD", "TRACE", "Blocks", "Kernel", "compile_blocks", "integration_entities"]
 
-# A 2x2 system by (row, column), with its right-hand side as column LOAD. Zero blocks are left out.
-Blocks = dict[tuple[int, int], ufl.Form]
+
+def values_in(datum: fem.Function | fem.Constant) -> Array:
+    """The present values of a function or a constant."""
+    return datum.value if isinstance(datum, fem.Constant) else datum.x.array
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """One compiled integral of one block."""
+    """One compiled integral of one block. ``products`` has a row for each ``hdg_product``."""
 
     row: int
     column: int
     on_sides: bool
     address: int
-    module: Any
     active: NDArray[np.uint8] | None
     constants: list[fem.Constant]
     coefficients: list[tuple[fem.Function, int]]
-    coefficient_size: int
+    products: NDArray[np.int32]
+    tables: Array
+    scalar_size: int
 
-    def describe(self, grid: Grid, borrowed: Borrowed) -> dict[str, Any]:
-        """The ``hdg_kernel``, with the present values of its constants and coefficients."""
-        values = [np.ravel(constant.value) for constant in self.constants]
+    @property
+    def data(self) -> list[fem.Function | fem.Constant]:
+        """What it reads, besides the mesh."""
+        return [*self.constants, *(function for function, _ in self.coefficients)]
+
+    @property
+    def component_size(self) -> int:
+        """The most unknowns in one component of its test function."""
+        return int(self.products[:, 4].max())
+
+    def describe(
+        self, grid: Grid, borrowed: Borrowed, values: Callable[[Any], Array] = values_in
+    ) -> dict[str, Any]:
+        """The ``hdg_kernel``, with some values for its data."""
+        constants = np.concatenate([*(np.ravel(values(c)) for c in self.constants), [0.0]])
         coefficients = [
-            {**_describe_function(grid, function, borrowed), "offset": offset}
-            for function, offset in self.coefficients
+            {**_describe_function(grid, f.function_space, values(f), borrowed), "offset": offset}
+            for f, offset in self.coefficients
         ]
+        ends = [c["offset"] + c["nodes"] * c["block_size"] for c in coefficients]
         return {
-            "tabulate": ffi.cast("hdg_tabulate*", self.address),
+            "evaluate": ffi.cast("hdg_evaluate*", self.address),
             "row": self.row,
             "column": self.column,
             "on_sides": self.on_sides,
             "active": borrowed.pointer(self.active, np.uint8),
-            "constants": borrowed.pointer(np.concatenate([*values, [0.0]]), np.float64),
+            "constants": borrowed.pointer(constants, np.float64),
             "coefficients": borrowed.structs("hdg_coefficient", coefficients),
+            "products": ffi.cast("hdg_product*", borrowed.pointer(self.products, np.int32)),
+            "tables": borrowed.pointer(self.tables, np.float64),
             "num_coefficients": len(coefficients),
+            "num_products": len(self.products),
+            "coefficient_size": max(ends, default=0),
+            "scalar_size": self.scalar_size,
         }
 
 
-def compile_blocks(grid: Grid, blocks: Blocks) -> list[Kernel]:
-    """The kernels of all blocks."""
-    for block, form in blocks.items():
-        _check_is_local(grid, block, form)
-    compiled = jit.kernels(grid.comm, list(blocks.values()))
-    return [
-        kernel
-        for (block, form), (ufcx_form, module) in zip(blocks.items(), compiled, strict=True)
-        for kernel in _kernels_of(grid, block, form, ufcx_form, module)
-    ]
+def compile_blocks(grid: Grid, blocks: Blocks) -> tuple[list[Kernel], dict[int, int]]:
+    """The kernels of all blocks, and the number of unknowns of a cell and of a facet."""
+    with collective(grid.comm):
+        outlines = {block: outline(blocks, block) for block in blocks}
+        for its in outlines.values():
+            _check_is_local(grid, its.integrals)
+        generator = cache.source(generation.__file__)
+        keys = [jit.key(its.signature, block, generator) for block, its in outlines.items()]
+    folders = jit.prepare(grid.comm, keys, [partial(_build, blocks, block) for block in blocks])
+    kernels, sizes = [], {}
+    with collective(grid.comm):
+        for block, folder in zip(blocks, folders, strict=True):
+            contents = json.loads((folder / "integrals.json").read_text())
+            sizes.update(zip(block, contents["sizes"], strict=False))
+            kernels += _kernels_of(grid, block, outlines[block], folder, contents["integrals"])
+    return kernels, sizes
 
 
-def _check_is_local(grid: Grid, block: tuple[int, int], form: ufl.Form) -> None:
-    for integral in form.integrals():
+def _build(blocks: Blocks, block: Block, folder: Path) -> None:
+    if TRACE in block and blocks[block].integrals_by_type("cell"):
+        raise _not_local("it has a trace inside a dx integral, where traces have no value")
+    generation.build(blocks[block], folder)
+
+
+def _check_is_local(grid: Grid, integrals: tuple[ufl.Integral, ...]) -> None:
+    for integral in integrals:
         kind = integral.integral_type()
         if integral.ufl_domain() != grid.mesh.ufl_domain():
-            reason = "it integrates over another mesh"
-        elif kind == "interior_facet":
-            reason = "a dS integral couples neighbouring cells directly, not through their traces"
-        elif kind not in ("cell", "exterior_facet"):
-            reason = f"it has a {kind} integral"
-        elif kind == "cell" and TRACE in block:
-            reason = "it has a trace inside a dx integral, where traces have no value"
-        else:
-            continue
-        raise InputError(
-            f"The form cannot be condensed: {reason}. Write it with integrals over the cells "
-            "(self.dx) and their boundaries (self.ds)."
-            + " Or pass condense=False."
-            * (kind == "interior_facet")
-        )
+            raise _not_local("it integrates over another mesh")
+        if kind == "interior_facet":
+            raise _not_local(
+                "a dS integral couples neighbouring cells directly, not through their traces",
+                " Or pass condense=False.",
+            )
+        if kind not in ("cell", "exterior_facet"):
+            raise _not_local(f"it has a {kind} integral")
+
+
+def _not_local(reason: str, other_cure: str = "") -> InputError:
+    return InputError(
+        f"The form cannot be condensed: {reason}. Write it with integrals over the cells "
+        f"(self.dx) and their boundaries (self.ds).{other_cure}"
+    )
 
 
 def _kernels_of(
-    grid: Grid, block: tuple[int, int], form: ufl.Form, ufcx_form: Any, module: Any
+    grid: Grid, block: Block, form: Outline, folder: Path, integrals: list[dict[str, Any]]
 ) -> Iterator[Kernel]:
-    positions = [
-        ufcx_form.original_coefficient_positions[i] for i in range(ufcx_form.num_coefficients)
-    ]
-    functions = [form.coefficients()[position] for position in positions]
-    sizes = [function.function_space.element.space_dimension for function in functions]
-    offsets = np.cumsum([0, *sizes]).tolist()
-    for index, kind in enumerate(("cell", "exterior_facet")):
-        first, last = ufcx_form.form_integral_offsets[index : index + 2]
-        for i in range(first, last):
-            integral = ufcx_form.form_integrals[i]
+    # ctypes never unloads a library, so the addresses stay good.
+    library, tables = ctypes.CDLL(str(folder / "kernels.so")), np.fromfile(folder / "tables")
+    for number, integral in enumerate(integrals):
+        for tag in integral["tags"] if integral["products"] else ():
             yield Kernel(
                 *block,
-                on_sides=kind != "cell",
-                address=int(module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64)),
-                module=module,
-                active=_active(grid, form, kind, ufcx_form.form_integral_ids[i]),
-                constants=form.constants(),
-                coefficients=[
-                    (function, offsets[j])
-                    for j, function in enumerate(functions)
-                    if integral.enabled_coefficients[j]
-                ],
-                coefficient_size=offsets[-1],
+                on_sides=integral["kind"] != "cell",
+                address=ctypes.cast(library[f"evaluate_{number}"], ctypes.c_void_p).value or 0,
+                active=_active(grid, form, integral["kind"], tag),
+                constants=form.constants,
+                coefficients=[(form.coefficients[i], at) for i, at in integral["coefficients"]],
+                products=np.array(integral["products"], dtype=np.int32),
+                tables=tables,
+                scalar_size=integral["scalar_size"],
             )
 
 
@@ -123,38 +154,51 @@ def integration_entities(kind: str, data: Any, tag: int) -> NDArray[np.int32]:
     return np.asarray(dict(data).get(tag, []), dtype=np.int32).ravel()
 
 
-def _active(grid: Grid, form: ufl.Form, kind: str, tag: int) -> NDArray[np.uint8] | None:
+def _active(grid: Grid, form: Outline, kind: str, tag: int) -> NDArray[np.uint8] | None:
     """The cells or sides that an integral covers; None is all of them."""
     if tag == -1:
         return None if kind == "cell" else grid.on_boundary[grid.cell_facets].astype(np.uint8)
-    data = next(i.subdomain_data() for i in form.integrals_by_type(kind) if i.subdomain_id() == tag)
-    entities = integration_entities(kind, data, tag)
+    found = next(i for i in form.integrals if (i.integral_type(), i.subdomain_id()) == (kind, tag))
+    entities = integration_entities(kind, found.subdomain_data(), tag)
     if kind == "cell":
         active = np.zeros(grid.num_cells, dtype=np.uint8)
         active[entities[entities < grid.num_cells]] = 1
     else:
-        active = np.zeros(grid.cell_facets.shape, dtype=np.uint8)
-        cells, facets = entities[::2], entities[1::2]
-        owned = cells < grid.num_cells
-        active[cells[owned], facets[owned]] = 1
+        active = np.zeros((grid.num_cells + 1, grid.cell_facets.shape[1]), dtype=np.uint8)
+        active[np.minimum(entities[::2], grid.num_cells), entities[1::2]] = 1
+        active = active[:-1]  # The last row has taken the ghosts.
     return None if active.all() else active
 
 
-def _describe_function(grid: Grid, function: fem.Function, borrowed: Borrowed) -> dict[str, Any]:
-    space = function.function_space
-    values, dofmap, block_size = function.x.array, space.dofmap.list, space.dofmap.bs
-    on_facets = space.mesh.topology.dim < grid.tdim
+def _describe_function(
+    grid: Grid, space: fem.FunctionSpace, values: Array, borrowed: Borrowed
+) -> dict[str, Any]:
+    dofmap, block_size = space.dofmap.list, space.dofmap.bs
+    size = space.element.space_dimension
     if space.element.needs_dof_transformations:
-        # Raviart-Thomas and the like: the kernel wants each cell's values in its own orientation.
-        values = values.reshape(-1, block_size)[dofmap].ravel()
-        orientations = space.mesh.topology.get_cell_permutation_info()
-        if orientations.size:
-            space.element.Tt_apply(values, orientations, 1)
-        dofmap = np.arange(dofmap.size, dtype=np.int32).reshape(dofmap.shape)
+        values = values.reshape(-1, block_size)[dofmap].reshape(-1, size)
+        _orient(space, values)
+        dofmap, block_size = np.arange(len(dofmap), dtype=np.int32), size
     return {
         "values": borrowed.pointer(values, np.float64),
         "dofmap": borrowed.pointer(dofmap, np.int32),
-        "nodes": space.element.space_dimension // block_size,
+        "nodes": size // block_size,
         "block_size": block_size,
-        "on_facets": on_facets,
+        "on_facets": space.mesh.topology.dim < grid.tdim,
     }
+
+
+def _orient(space: fem.FunctionSpace, values: Array) -> None:
+    """Turn each cell's row of values to the cell's own orientation, as for Raviart-Thomas."""
+    element = space.ufl_element()
+    if not (space.element.needs_dof_transformations and values.size):
+        return
+    if element.is_mixed:
+        parts = [space.sub(i) for i in range(element.num_sub_elements)]
+        ends = np.cumsum([part.element.space_dimension for part in parts])
+        for part, its_values in zip(parts, np.split(values, ends[:-1], axis=1), strict=True):
+            _orient(part, its_values)
+        return
+    flat, orientations = values.flatten(), space.mesh.topology.get_cell_permutation_info()
+    space.element.Tt_apply(flat, orientations, element.block_size)
+    values[:] = flat.reshape(values.shape)

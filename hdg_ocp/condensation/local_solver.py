@@ -14,21 +14,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks, compile_blocks
+from hdg_ocp.condensation.held import FactorStore, HeldData
+from hdg_ocp.condensation.kernels import compile_blocks
 from hdg_ocp.condensation.terms import CellTerms
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed, Library, ffi
-from hdg_ocp.runtime.parallel import collective, format_point
+from hdg_ocp.runtime.parallel import anywhere, collective, format_point
 
 LIBRARY = Library(Path(__file__).parent / "c")
 
 Consumer = Callable[[NDArray[np.int32], Array], None]
 
-# Cells are handled in batches whose Schur complements fit in the processor's cache.
-BATCH_BYTES = 2**20
+# Cells are handed on in chunks whose Schur complements fit in the processor's cache.
+CHUNK_BYTES = 2**19
+# Unknowns are eliminated up to this many at a time.
+LARGEST_PANEL = 16
 
 
 class NotFiniteError(InputError):
@@ -50,18 +54,51 @@ class LocalSolver:
         self, grid: Grid, blocks: Blocks, order: NDArray[np.integer] | None = None
     ) -> None:
         self.grid = grid
-        self.kernels = compile_blocks(grid, blocks)
+        kernels, sizes = compile_blocks(grid, blocks)
+        self._matrix_kernels = [kernel for kernel in kernels if kernel.column != LOAD]
+        self._load_kernels = [kernel for kernel in kernels if kernel.column == LOAD]
         self._library = LIBRARY.load(grid.comm)
-        sizes = {
-            kind: argument.ufl_element().dim
-            for block, form in blocks.items()
-            for kind, argument in zip(block, form.arguments(), strict=False)
-        }
         self.cell_size: int = sizes.get(CELL, 0)
         self.facet_size: int = sizes.get(TRACE, 0)
+        self.schur_size: int = grid.cell_facets.shape[1] * self.facet_size
         order = np.arange(self.cell_size) if order is None else order
-        self._position = np.argsort(order).astype(np.int32)
-        self.terms = CellTerms.none(self.cell_size)
+        position = np.append(np.argsort(order), self.cell_size + np.arange(self.schur_size))
+        self._position = position.astype(np.int32)
+        # The unknowns of a component have the same zeros, so no panel should straddle two.
+        run = max((k.component_size for k in kernels if k.row == CELL), default=1)
+        self._panel_size = max(size for size in range(1, LARGEST_PANEL + 1) if run % size == 0)
+        self._held: HeldData | None = None
+        self.store: FactorStore | None = None
+
+    def keep_factors(self, budget: int) -> None:
+        """From now on, keep the factors of the held matrices, as far as some bytes allow."""
+        lanes, size = self._library.hdg_lanes(), self.cell_size + self.schur_size
+        # Twice the dense matrices leaves room for the indices, and for factors that grow.
+        enough = 16 * (self.grid.num_cells + lanes) * (size + 1) ** 2
+        self.store = FactorStore(self.grid.num_cells, lanes, min(budget, enough))
+
+    def hold(self, terms: CellTerms, changed: NDArray[np.bool_] | None = None) -> bool:
+        """Let the matrices be those of the present data, until the next call.
+
+        Args:
+            terms: Their matrices are added to A00.
+            changed: The cells in which the functions' changes matter; None is all.
+
+        Returns:
+            Whether any matrix, on any rank, may differ from the one held before.
+        """
+        outdated = np.ones(self.grid.num_cells, dtype=bool)
+        if self._held is not None:
+            outdated = self._held.outdated(terms, changed)
+        if differs := anywhere(self.grid.comm, outdated):
+            if self.store is not None:
+                self.store.forget(outdated)
+            self._held = HeldData(self.grid, self._matrix_kernels, terms)
+        return differs
+
+    def release(self) -> None:
+        """Go back to the present data, and keep no factors."""
+        self._held = self.store = None
 
     def new_cell_values(self) -> Array:
         """Zero cell unknowns."""
@@ -81,62 +118,63 @@ class LocalSolver:
         solution: Array | None = None,
         homogeneous: bool = False,
         cell_load: Array | None = None,
+        transposed: bool = False,
         cells: NDArray[np.int32] | None = None,
     ) -> None:
         """Solve the local problems, and produce whichever outputs are given.
 
         Args:
             traces: The traces t that move to the right-hand side; None is zero.
-            schur: Receives batches of cells and their Schur complements, which it must not keep.
+            schur: Receives chunks of cells and their Schur complements, which it must not keep.
             row_sums: Is increased by the absolute row sums of the Schur complements.
             load: Is increased by b1 - A11 t - A10 inv(A00) (b0 - A01 t).
             solution: Is increased by inv(A00) (b0 - A01 t).
             homogeneous: Take b0 and b1 as zero.
             cell_load: Is added to b0, even so.
+            transposed: Whether ``load`` and ``solution`` are those of the transposed matrices.
             cells: The cells to visit; None is all that the rank owns.
         """
-        grid, borrowed = self.grid, Borrowed()
+        grid, library, borrowed = self.grid, self._library, Borrowed()
+        store = self.store.pointer if self.store and self._held and cells is None else ffi.NULL
         cells = np.arange(grid.num_cells, dtype=np.int32) if cells is None else cells
-        size = grid.cell_facets.shape[1] * self.facet_size
-        batch_size = max(1, BATCH_BYTES // (8 * max(size, self.cell_size) ** 2 or 1))
-        per_facet = (grid.num_facets, self.facet_size)
+        lanes, size = library.hdg_lanes(), self.schur_size
+        chunk_size = lanes * (1 + CHUNK_BYTES // (8 * lanes * max(size, self.cell_size, 1) ** 2))
+        per_facet, per_cell = (grid.num_facets, self.facet_size), (grid.num_cells, self.cell_size)
         with collective(grid.comm):
-            matrices = np.empty((batch_size, size, size))
-            system = self._describe(borrowed, homogeneous, cell_load)
-            given = borrowed.pointer(traces, np.float64, per_facet)
-            pointers = {
+            matrices = np.empty((chunk_size, size, size))
+            fields = {
+                "cells": borrowed.pointer(cells, np.int32),
+                "traces": borrowed.pointer(traces, np.float64, per_facet),
+                "cell_load": borrowed.pointer(cell_load, np.float64, per_cell),
+                "transposed": transposed,
+                "store": store,
                 "schur": borrowed.pointer(matrices if schur else None, np.float64),
                 "row_sums": borrowed.pointer(row_sums, np.float64, per_facet),
                 "load": borrowed.pointer(load, np.float64, per_facet),
-                "solution": borrowed.pointer(
-                    solution, np.float64, (grid.num_cells, self.cell_size)
-                ),
+                "solution": borrowed.pointer(solution, np.float64, per_cell),
             }
-            output = borrowed.structs("hdg_output", [pointers])
-            failed, all_cells = ffi.new("int32_t*"), borrowed.pointer(cells, np.int32)
-            for first in range(0, len(cells), batch_size):
-                batch = cells[first : first + batch_size]
-                status = self._library.hdg_eliminate(
-                    system, all_cells + first, len(batch), given, output, failed
-                )
-                if status != self._library.HDG_OK:
-                    raise self._failure(status, failed[0])
-                if schur:
-                    schur(batch, matrices[: len(batch)])
+            job, failed = borrowed.structs("hdg_job", [fields]), ffi.new("int32_t*")
+            workspace = library.hdg_create(self._describe(borrowed, homogeneous))
+            if workspace == ffi.NULL:
+                raise MemoryError("No memory is left for a cell's matrix. Lower the degree.")
+            try:
+                for first in range(0, len(cells), chunk_size):
+                    chunk = cells[first : first + chunk_size]
+                    status = library.hdg_eliminate(workspace, job, first, len(chunk), failed)
+                    if status != library.HDG_OK:
+                        raise self._failure(status, failed[0])
+                    if schur:
+                        schur(chunk, matrices[: len(chunk)])
+            finally:
+                library.hdg_destroy(workspace)
 
-    def _describe(self, borrowed: Borrowed, homogeneous: bool, cell_load: Array | None) -> Any:
-        grid, terms = self.grid, self.terms
-        places = None
-        if len(terms.cells):
-            places = np.full(grid.num_cells, -1, dtype=np.int32)
-            places[terms.cells] = np.arange(len(terms.cells))
-            if not homogeneous:
-                cell_load = self.new_cell_values() if cell_load is None else cell_load.copy()
-                cell_load[terms.cells] += terms.loads
-        kernels = [k for k in self.kernels if not (homogeneous and k.column == LOAD)]
+    def _describe(self, borrowed: Borrowed, homogeneous: bool) -> Any:
+        grid = self.grid
+        held = self._held or HeldData(grid, self._matrix_kernels, CellTerms.none(self.cell_size))
+        loads = [] if homogeneous else [k.describe(grid, borrowed) for k in self._load_kernels]
         x_dofmap = compat.geometry_dofmap(grid.mesh)
         system = {
-            "x": borrowed.pointer(grid.mesh.geometry.x, np.float64),
+            **borrowed.hold(held).pointers,
             "x_dofmap": borrowed.pointer(x_dofmap, np.int32),
             "x_nodes": x_dofmap.shape[1],
             "sides": grid.cell_facets.shape[1],
@@ -145,15 +183,10 @@ class LocalSolver:
             "permutations": borrowed.pointer(grid.mesh.topology.get_facet_permutations(), np.uint8),
             "cell_size": self.cell_size,
             "facet_size": self.facet_size,
-            "position": borrowed.pointer(self._position, np.int32, (self.cell_size,)),
-            "kernels": borrowed.structs(
-                "hdg_kernel", [k.describe(grid, borrowed) for k in kernels]
-            ),
-            "num_kernels": len(kernels),
-            "coefficient_size": max((kernel.coefficient_size for kernel in kernels), default=0),
-            "terms": borrowed.pointer(places, np.int32),
-            "term_matrices": borrowed.pointer(terms.matrices, np.float64),
-            "cell_load": borrowed.pointer(cell_load, np.float64, (grid.num_cells, self.cell_size)),
+            "position": borrowed.pointer(self._position, np.int32),
+            "panel_size": self._panel_size,
+            "kernels": borrowed.structs("hdg_kernel", held.kernels + loads),
+            "num_kernels": len(held.kernels) + len(loads),
         }
         return borrowed.structs("hdg_system", [system])
 
@@ -165,10 +198,8 @@ class LocalSolver:
                 "Check the data there. A changed form and its derivative must be finite for all "
                 "fields, zero included."
             )
-        if status == self._library.HDG_SINGULAR:
-            return InputError(
-                f"The local problem is singular on the cell at {place}, so it cannot be "
-                "condensed. Check that tau is positive there, that the cell is not degenerate, "
-                "and that changed forms determine flux and state from the traces."
-            )
-        return MemoryError("No memory is left for a cell's matrix. Lower the degree.")
+        return InputError(
+            f"The local problem is singular on the cell at {place}, so it cannot be "
+            "condensed. Check that tau is positive there, that the cell is not degenerate, "
+            "and that changed forms determine flux and state from the traces."
+        )

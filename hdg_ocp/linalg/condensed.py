@@ -1,18 +1,25 @@
 """A block system solved in three phases: eliminate, solve for the traces, recover."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from hdg_ocp.condensation.kernels import LOAD, Blocks
+from hdg_ocp.condensation.blocks import Blocks
 from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.condensation.terms import CellTerms
 from hdg_ocp.linalg.krylov import Outcome
 from hdg_ocp.linalg.options import Options
 from hdg_ocp.linalg.traces import Hints, TraceSystem
+from hdg_ocp.runtime import memory
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, norm, sum_shared
 from hdg_ocp.runtime.timing import Timer
+
+# The matrix, its preconditioner and the vectors take at most about this many times the memory of
+# the cells' Schur complements. A factorisation can take more.
+SOLVER_MEMORY = 4
 
 
 class CondensedSystem:
@@ -42,11 +49,7 @@ class CondensedSystem:
         self._spaces, self._grid, self._timer = spaces, spaces.grid, timer
         self._traces = TraceSystem(spaces, fixed, method, options, timer)
         self._local = LocalSolver(spaces.grid, blocks, spaces.elimination_order())
-        matrix_forms = [form for (_, column), form in blocks.items() if column != LOAD]
-        self._constants = list({c: None for form in matrix_forms for c in form.constants()})
-        self._functions = list({f: None for form in matrix_forms for f in form.coefficients()})
-        self._assembled_from: list[NDArray] | None = None
-        self._terms = self._local.terms
+        self._terms, self._reused = CellTerms.none(self._local.cell_size), reused
 
     @property
     def method(self) -> str:
@@ -61,15 +64,6 @@ class CondensedSystem:
         """Add to A00 and b0 of some owned cells in each later ``assemble``, until the next call."""
         self._terms = CellTerms.copied(self._local.cell_size, cells, matrices, loads)
 
-    def _matrix_inputs(self) -> list[NDArray]:
-        return [
-            self._grid.mesh.geometry.x,
-            self._terms.cells,
-            self._terms.matrices,
-            *(constant.value for constant in self._constants),
-            *(function.x.array for function in self._functions),
-        ]
-
     def assemble(
         self, boundary_values: Array | None, changed: NDArray[np.bool_] | None = None
     ) -> None:
@@ -77,39 +71,39 @@ class CondensedSystem:
 
         Args:
             boundary_values: The traces on the fixed facets; None is zero.
-            changed: The owned cells whose matrices may differ from those of the last call. With
-                None, the data are compared.
+            changed: The owned cells whose matrices may have changed with the forms' functions
+                since the last call. With None, the functions are compared.
         """
-        self._local.terms = self._terms
-        local, before = self._local, self._assembled_from
-        is_stale = before is None or not all(map(np.array_equal, before, self._matrix_inputs()))
+        local, terms = self._local, self._terms
         with self._timer.phase("eliminate"):
             self._boundary_values = boundary_values
             self._cell_values, load = local.new_cell_values(), local.new_traces()
+            outputs: dict[str, Any] = {"load": load, "solution": self._cell_values}
+            if len(terms.cells):
+                outputs["cell_load"] = local.new_cell_values()
+                outputs["cell_load"][terms.cells] = terms.loads
+            is_stale = local.hold(terms, changed)
             if anywhere(self._grid.comm, is_stale or not self._traces.is_allocated):
-                self._assemble_matrix(load)
+                self._assemble_matrix(outputs)
             else:
-                local.eliminate(boundary_values, load=load, solution=self._cell_values)
+                local.eliminate(boundary_values, **outputs)
             self._load = sum_shared(self._grid.facet_map, load)
 
-    def _assemble_matrix(self, load: Array) -> None:
-        self._assembled_from = None
-        row_sums = self._local.new_traces()
-        self._traces.begin()
+    def _assemble_matrix(self, outputs: dict[str, Any]) -> None:
+        local, row_sums = self._local, self._local.new_traces()
         try:
-            self._local.eliminate(
-                self._boundary_values,
-                schur=self._traces.add,
-                row_sums=row_sums,
-                load=load,
-                solution=self._cell_values,
+            if self._reused and local.store is None:
+                needed = SOLVER_MEMORY * 8 * self._grid.num_cells * local.schur_size**2
+                local.keep_factors(memory.spare(self._grid.comm, needed))
+            self._traces.begin()
+            local.eliminate(
+                self._boundary_values, schur=self._traces.add, row_sums=row_sums, **outputs
             )
+            self._traces.finish(row_sums)
         except BaseException:
             # The matrix is half filled, and its pattern incomplete.
             self.close()
             raise
-        self._traces.finish(row_sums)
-        self._assembled_from = [values.copy() for values in self._matrix_inputs()]
 
     def load_size(self) -> float:
         """The size of the right-hand side, in the units of the values."""
@@ -148,15 +142,17 @@ class CondensedSystem:
         local = self._local
         with self._timer.phase("eliminate"):
             cell_values, load = local.new_cell_values(), local.new_traces()
-            given = cell_values.copy() if cell_load is None else np.ascontiguousarray(cell_load)
-            local.eliminate(load=load, solution=cell_values, homogeneous=True, cell_load=given)
+            if cell_load is not None:
+                cell_load = np.ascontiguousarray(cell_load, dtype=float)
+                local.eliminate(load=load, homogeneous=True, cell_load=cell_load)
             if trace_load is not None:
                 load += trace_load
         traces, outcome = self._traces.solve(sum_shared(self._grid.facet_map, load), guess, rtol)
         with self._timer.phase("recover"):
-            local.eliminate(traces, solution=cell_values, homogeneous=True)
+            local.eliminate(traces, solution=cell_values, homogeneous=True, cell_load=cell_load)
         return cell_values, traces, outcome
 
     def close(self) -> None:
-        """Destroy the PETSc objects."""
+        """Destroy the PETSc objects, and free the local factors."""
+        self._local.release()
         self._traces.close()

@@ -5,6 +5,7 @@ that is killed leaves nothing in the way, and jobs that share a cold cache do no
 """
 
 import hashlib
+import json
 import os
 import platform
 import shlex
@@ -16,6 +17,7 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from hdg_ocp.errors import HDGError, InstallationError
 
@@ -26,6 +28,12 @@ OPTIONAL_FLAGS = ("-march=native", "-fopenmp-simd")
 def digest(*parts: object) -> str:
     """A short name for a combination of things."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+@cache
+def source(module_file: str) -> str:
+    """A name for the text of a module, for the keys of what that module makes."""
+    return digest(Path(module_file).read_bytes())
 
 
 def processor() -> str:
@@ -84,6 +92,12 @@ def entry(key: str, build: Callable[[Path], object]) -> Path:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
     return path
+
+
+def remembered(key: str, compute: Callable[[], object]) -> Any:
+    """A value as JSON holds it, which is computed only if the cache lacks it."""
+    found = entry(key, lambda draft: (draft / "value.json").write_text(json.dumps(compute())))
+    return json.loads((found / "value.json").read_text())
 
 
 def compiler() -> list[str]:

@@ -2,7 +2,8 @@
 
 import logging
 import sysconfig
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,22 +27,15 @@ from hdg_ocp.runtime.parallel import anywhere, collective, log
 FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-13, "table_atol": 1e-13}
 
 
-def kernels(comm: MPI.Comm, forms: Sequence[ufl.Form]) -> list[tuple[Any, Any]]:
-    """The ``ufcx_form`` of each form, with the module that holds it."""
-    folders = _prepare(comm, forms)
-    with collective(comm):
-        return [_ffcx(form, folder)[:2] for form, folder in zip(forms, folders, strict=True)]
-
-
 def form(comm: MPI.Comm, ufl_form: ufl.Form, entity_maps: Any = None) -> fem.Form:
     """A form that DOLFINx can assemble."""
-    (folder,) = _prepare(comm, [ufl_form])
+    folder = _compiled(comm, ufl_form)
     return fem.form(ufl_form, entity_maps=entity_maps, **_options(folder))
 
 
 def expression(comm: MPI.Comm, value: ufl.core.expr.Expr, points: NDArray) -> fem.Expression:
     """An expression that DOLFINx can evaluate at reference points."""
-    (folder,) = _prepare(comm, [(value, points)])
+    folder = _compiled(comm, (value, points))
     return fem.Expression(value, points, comm=comm, dtype=np.float64, **_options(folder))
 
 
@@ -52,25 +46,22 @@ def _options(folder: Path) -> dict[str, Any]:
     }
 
 
-def _ffcx(item: Any, folder: Path) -> tuple[Any, ...]:
-    return dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, **_options(folder))
-
-
-def _key(item: Any) -> str:
-    """All that FFCx's own name for the module depends on."""
+def key(*parts: object) -> str:
+    """A name for compiled code: some parts, and all else that the code depends on."""
     return cache.digest(
-        ffcx.naming.compute_signature([item], ""),
-        item[1].tobytes() if isinstance(item, tuple) else None,
+        parts,
         sorted(ffcx.get_options(FFCX_OPTIONS).items()),
-        (basix.__version__, ufl.__version__, sysconfig.get_config_var("CFLAGS")),
+        (basix.__version__, ufl.__version__, ffcx.__version__),
+        sysconfig.get_config_var("CFLAGS"),
         cache.flags(),
     )
 
 
-def _build(item: Any, draft: Path) -> None:
-    cache.compiler()
+@contextmanager
+def explained() -> Iterator[None]:
+    """Around a call of FFCx: turn its failures into errors that name a cure."""
     try:
-        _ffcx(item, draft)
+        yield
     except (cffi.VerificationError, ImportError) as error:
         raise InstallationError(
             f"The C compiler failed on a form ({error}). It needs Python's headers "
@@ -86,16 +77,30 @@ def _build(item: Any, draft: Path) -> None:
         ) from error
 
 
-def _prepare(comm: MPI.Comm, items: Sequence[Any]) -> list[Path]:
-    """Fill the cache. The ranks share the work, then make up for what they cannot see."""
+def _build(item: Any, draft: Path) -> None:
+    cache.compiler()
+    with explained():
+        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, **_options(draft))
+
+
+def _compiled(comm: MPI.Comm, item: Any) -> Path:
+    """The folder of FFCx's own module for a form, or for an expression with its points."""
     with collective(comm):
-        keys = [_key(item) for item in items]
-    builders: list[Callable[[Path], None]] = [partial(_build, item) for item in items]
-    if anywhere(comm, not all((cache.folder() / key).is_dir() for key in keys)):
+        points = item[1].tobytes() if isinstance(item, tuple) else None
+        name = key(ffcx.naming.compute_signature([item], ""), points)
+    return prepare(comm, [name], [partial(_build, item)])[0]
+
+
+def prepare(
+    comm: MPI.Comm, keys: Sequence[str], builders: Sequence[Callable[[Path], None]]
+) -> list[Path]:
+    """Fill the cache. The ranks share the work, then make up for what they cannot see."""
+    folders = [cache.folder() / name for name in keys]
+    if anywhere(comm, not all(folder.is_dir() for folder in folders)):
         # Single integrals and expressions are many, and quick.
-        log(comm, "compiling the forms", logging.INFO if len(items) > 2 else logging.DEBUG)
+        log(comm, "compiling the forms", logging.INFO if len(keys) > 2 else logging.DEBUG)
         for turn in (slice(comm.rank, None, comm.size), slice(None)):
             with collective(comm):
-                for key, build in zip(keys[turn], builders[turn], strict=True):
-                    cache.entry(key, build)
-    return [cache.folder() / key for key in keys]
+                for name, build in zip(keys[turn], builders[turn], strict=True):
+                    cache.entry(name, build)
+    return folders

@@ -1,4 +1,4 @@
-"""How much memory there is."""
+"""How much memory there is, and how much of it may go to save time."""
 
 import math
 import os
@@ -20,6 +20,15 @@ def available(comm: MPI.Comm, root: Path = Path("/")) -> float:
         limits = {limit for name, _, limit in ranks if name == node}
         total += min(free, sum(size for size, _ in limits))
     return total
+
+
+def spare(comm: MPI.Comm, needed: float) -> int:
+    """The bytes that this rank may fill with results that it could also compute again.
+
+    They are half of its share of what is left once each rank has taken what it has ``needed``.
+    The other half is for the user's own work, and for what the estimates miss.
+    """
+    return int(max(0, available(comm) - comm.allreduce(needed)) / comm.size / 2)
 
 
 def _free(root: Path) -> float:

@@ -19,6 +19,7 @@ _C_TYPES = {
     np.float64: "double[]",
     np.float32: "float[]",
     np.int32: "int32_t[]",
+    np.int64: "int64_t[]",
     np.uint8: "uint8_t[]",
 }
 
@@ -54,6 +55,11 @@ class Borrowed:
 
     def __init__(self) -> None:
         self._held: list[Any] = []
+
+    def hold(self, owner: Any) -> Any:
+        """Keep alive something that has pointers of its own, and return it."""
+        self._held.append(owner)
+        return owner
 
     def pointer(self, array: NDArray | None, dtype: Any, shape: tuple[int, ...] = ()) -> Any:
         """A pointer for C, once the array's type, layout and leading shape are checked."""

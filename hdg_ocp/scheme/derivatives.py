@@ -10,10 +10,11 @@ from ufl.algorithms.replace import Replacer
 from ufl.classes import Condition
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
+from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE, Blocks, DerivedBlocks
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.errors import InputError
 from hdg_ocp.problem.fields import Fields, split
+from hdg_ocp.runtime import cache
 
 
 def substitute(form: ufl.Form, mapping: dict[Expr, Expr]) -> ufl.Form:
@@ -79,6 +80,17 @@ def linearise(
     Returns:
         The blocks of a Newton step. If F is linear, F is taken at zero, so x is the solution.
     """
+    known = residual.coefficients()
+    roles = [known.index(f) if f in known else None for f in (*unknowns, *tests)]
+    blocks = DerivedBlocks(
+        residual, lambda: _linearise(residual, unknowns, tests), (roles, cache.source(__file__))
+    )
+    return blocks, blocks.finding
+
+
+def _linearise(
+    residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr]
+) -> tuple[Blocks, bool]:
     rows, blocks = split_rows(residual, tests), {}
     for row in (CELL, TRACE):
         for column, unknown in enumerate(unknowns):

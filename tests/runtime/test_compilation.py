@@ -80,8 +80,8 @@ def test_new_numbers_and_meshes_compile_nothing(monkeypatch):
         return hdg.solve(plain(unit(2, n), control=control, **numbers), tau=10 * n)
 
     used = []
-    prepare = hdg.runtime.jit._prepare
-    monkeypatch.setattr(hdg.runtime.jit, "_prepare", lambda *a: used.extend(r := prepare(*a)) or r)
+    prepare = hdg.runtime.jit.prepare
+    monkeypatch.setattr(hdg.runtime.jit, "prepare", lambda *a: used.extend(r := prepare(*a)) or r)
     solve(2)
     first = set(used)
     for n in range(3, 8):

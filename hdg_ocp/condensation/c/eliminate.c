@@ -1,184 +1,213 @@
-/* Static condensation, one cell at a time. It knows nothing of the equations.
+/* Static condensation, one batch of cells at a time. It knows nothing of the equations.
  *
- * FFCx's kernels fill the cell's matrix, with the given traces t moved to the right:
+ *     [ A00  A01 ]   [ b0 ]     n rows: cell unknowns
+ *     [ A10  A11 ]   [ b1 ]     m rows: traces, side by side
  *
- *     [ A00  A01 | b0 - A01 t ]     n rows: cell unknowns
- *     [ A10  A11 | b1 - A11 t ]     m rows: traces, facet by facet
- *
- * Eliminating the first n columns leaves the Schur complement A11 - A10 inv(A00) A01 and its
- * right-hand side in the last m rows.
+ * Eliminating the first n columns gives factors, and the Schur complement A11 - A10 inv(A00) A01.
+ * A forward solve with the factors condenses a load, and a backward solve recovers the cell.
  */
 
-#include <math.h>
-#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "dense.h"
-#include "interface.h"
+#include "assemble.h"
+#include "factors.h"
 
-typedef struct {
-  int n, m;       /* m is 0 where no trace rows are wanted */
-  int load;       /* the column of the right-hand side; n where no trace columns are wanted */
-  dense matrix;   /* n + m rows */
-  double* tensor; /* a kernel's output */
-  double* coefficients;
-  double* coordinates;
-} workspace;
+struct hdg_workspace {
+  const hdg_system* system;
+  int n, m;
+  batch batch;
+  int count;  /* the lanes in use; the others repeat the last cell */
+  int failed; /* a lane */
+  dense matrix;
+  lanes* scratch; /* for factors that are not kept */
+  factors factors;
+  lanes *x, *traces;
+};
 
-static int is_zero(const double* values, int count) {
-  int nonzero = 0;
-  for (int i = 0; i < count; ++i) nonzero |= values[i] != 0;
-  return !nonzero;
+int hdg_lanes(void) { return LANES; }
+
+static void* allocate(size_t count, size_t size) {
+  return aligned_alloc(sizeof(lanes), (count * size / sizeof(lanes) + 1) * sizeof(lanes));
 }
 
-static void gather_coefficients(const hdg_kernel* kernel, size_t cell, size_t facet_cell,
-                                double* packed) {
-  for (int c = 0; c < kernel->num_coefficients; ++c) {
-    const hdg_coefficient* f = &kernel->coefficients[c];
-    const int32_t* dofs = f->dofmap + (f->on_facets ? facet_cell : cell) * f->nodes;
-    double* to = packed + f->offset;
-    for (int i = 0; i < f->nodes; ++i)
-      for (int j = 0; j < f->block_size; ++j)
-        *to++ = f->values[(size_t)dofs[i] * f->block_size + j];
-  }
-}
-
-/* Add the kernels of one block into `w->tensor`: those of one side, or all for side -1.
- * Returns whether there were any. */
-static int tabulate(const hdg_system* s, workspace* w, size_t cell, int side, int row, int column,
-                    size_t size) {
-  int found = 0;
+hdg_workspace* hdg_create(const hdg_system* s) {
+  hdg_workspace* w = malloc(sizeof *w);
+  if (!w) return NULL;
+  const int n = s->cell_size, m = s->sides * s->facet_size;
+  const size_t stride = (n + m) | 1; /* Rows a power of two apart would share cache sets. */
+  int coefficients = 0, scalars = 0;
   for (int k = 0; k < s->num_kernels; ++k) {
-    const hdg_kernel* kernel = &s->kernels[k];
-    if (kernel->row != row || kernel->column != column) continue;
-    const int first = side < 0 ? 0 : side;
-    const int last = side < 0 && kernel->on_sides ? s->sides - 1 : first;
-    for (int f = first; f <= last; ++f) {
-      const size_t at = cell * s->sides + f;
-      if (kernel->active && !kernel->active[kernel->on_sides ? at : cell]) continue;
-      if (!found) memset(w->tensor, 0, size * sizeof(double));
-      found = 1;
-      if (kernel->num_coefficients)
-        gather_coefficients(kernel, cell, s->facet_cells[s->facets[at]], w->coefficients);
-      /* Kernels on two meshes read the permutation even on one side of a facet. */
-      kernel->tabulate(w->tensor, w->coefficients, kernel->constants, w->coordinates, &f,
-                       &s->permutations[at], NULL);
+    coefficients = larger(coefficients, s->kernels[k].coefficient_size);
+    scalars = larger(scalars, s->kernels[k].scalar_size);
+  }
+  *w = (hdg_workspace){.system = s, .n = n, .m = m};
+  w->matrix = (dense){.n = n, .panel_size = s->panel_size, .stride = stride};
+  const int complete =
+      (w->batch.coordinates = allocate(3 * LANES * s->x_nodes, sizeof(double))) &&
+      (w->batch.coefficients = allocate(coefficients, sizeof(double))) &&
+      (w->batch.scalars = allocate(scalars, sizeof(lanes))) &&
+      (w->batch.weighted = allocate(scalars, sizeof(lanes))) &&
+      (w->matrix.entries = allocate((n + m) * stride, sizeof(lanes))) &&
+      (w->matrix.diagonal = allocate(n, sizeof(lanes))) &&
+      (w->scratch = allocate(factors_bound(n, s->panel_size, n + m), sizeof(lanes))) &&
+      (w->factors.panels = allocate(n, sizeof(panel))) &&
+      (w->x = allocate(n + m, sizeof(lanes))) && (w->traces = allocate(m, sizeof(lanes)));
+  if (!complete) return hdg_destroy(w), NULL;
+  memset(w->matrix.entries, 0, (n + m) * stride * sizeof(lanes));
+  return w;
+}
+
+void hdg_destroy(hdg_workspace* w) {
+  void* parts[] = {w->batch.coordinates, w->batch.coefficients, w->batch.scalars,
+                   w->batch.weighted,    w->matrix.entries,     w->matrix.diagonal,
+                   w->scratch,           w->factors.panels,     w->x,
+                   w->traces};
+  for (size_t i = 0; i < sizeof parts / sizeof *parts; ++i) free(parts[i]);
+  free(w);
+}
+
+/* Where the unknowns of a lane's side start in an array by facet. */
+static size_t facet_start(const hdg_workspace* w, int l, int side) {
+  const hdg_system* s = w->system;
+  return (size_t)s->facets[w->batch.cells[l] * s->sides + side] * s->facet_size;
+}
+
+static void add_to_facets(const hdg_workspace* w, const lanes* values, double* to) {
+  const int size = w->system->facet_size;
+  for (int l = 0; l < w->count; ++l)
+    for (int side = 0; side < w->system->sides; ++side) {
+      double* facet = to + facet_start(w, l, side);
+      for (int i = 0; i < size; ++i) facet[i] += values[side * size + i][l];
     }
-  }
-  return found;
 }
 
-/* Put one block into the matrix. `traces` are those of the side, or NULL if all are zero. */
-static void add_block(const hdg_system* s, workspace* w, size_t cell, int side, int row, int column,
-                      const double* traces) {
-  const int keeps_traces = w->load > w->n;
-  if (column == HDG_TRACE && !keeps_traces && !traces) return;
-  const int height = row == HDG_CELL ? w->n : s->facet_size;
-  const int width = column == HDG_CELL ? w->n : column == HDG_TRACE ? s->facet_size : 1;
-  if (!tabulate(s, w, cell, side, row, column, (size_t)height * width)) return;
-
-  const int first_trace = w->n + side * s->facet_size;
-  const int32_t* restrict position = s->position;
-  for (int i = 0; i < height; ++i) {
-    const double* restrict from = w->tensor + (size_t)i * width;
-    double* restrict to = row_of(&w->matrix, row == HDG_CELL ? position[i] : first_trace + i);
-    if (column == HDG_CELL) {
-      for (int j = 0; j < width; ++j) to[position[j]] = from[j];
-    } else if (column == HDG_LOAD) {
-      to[w->load] += from[0];
-    } else {
-      if (keeps_traces)
-        for (int j = 0; j < width; ++j) to[first_trace + j] = from[j];
-      if (traces) {
-        double sum = 0;
-        for (int j = 0; j < width; ++j) sum += from[j] * traces[j];
-        to[w->load] -= sum;
-      }
+/* Returns whether any of them is not zero. */
+static int gather_traces(hdg_workspace* w, const double* traces) {
+  const int size = w->system->facet_size;
+  if (!traces) return 0;
+  for (int l = 0; l < LANES; ++l)
+    for (int side = 0; side < w->system->sides; ++side) {
+      const double* facet = traces + facet_start(w, l, side);
+      for (int i = 0; i < size; ++i) w->traces[side * size + i][l] = facet[i];
     }
+  return any_nonzero(w->traces, w->m, 1);
+}
+
+static int assemble_matrix(hdg_workspace* w) {
+  const hdg_system* s = w->system;
+  const dense* a = &w->matrix;
+  for (const hdg_kernel* k = s->kernels; k < s->kernels + s->num_kernels; ++k) {
+    if (k->column == HDG_LOAD || (k->row == HDG_TRACE && a->height == w->n) ||
+        (k->column == HDG_TRACE && a->width == w->n))
+      continue;
+    if ((w->failed = add_kernel(s, k, &w->batch, a->entries, a->stride)) >= 0) return 0;
   }
-}
-
-static void assemble(const hdg_system* s, workspace* w, size_t cell, const double* traces) {
-  for (int i = 0; i < s->x_nodes; ++i)
-    memcpy(w->coordinates + 3 * i, s->x + 3 * (size_t)s->x_dofmap[cell * s->x_nodes + i],
-           3 * sizeof(double));
-  memset(w->matrix.entries, 0, (size_t)w->matrix.height * w->matrix.width * sizeof(double));
-  add_block(s, w, cell, -1, HDG_CELL, HDG_CELL, NULL);
-  add_block(s, w, cell, -1, HDG_CELL, HDG_LOAD, NULL);
-  for (int i = 0; i < w->n; ++i) {
-    double* to = row_of(&w->matrix, s->position[i]);
-    if (s->cell_load) to[w->load] += s->cell_load[cell * w->n + i];
-    if (!s->terms || s->terms[cell] < 0) continue;
-    const double* from = s->term_matrices + ((size_t)s->terms[cell] * w->n + i) * w->n;
-    for (int j = 0; j < w->n; ++j) to[s->position[j]] += from[j];
+  for (int l = 0; s->terms && l < LANES; ++l) {
+    if (s->terms[w->batch.cells[l]] < 0) continue;
+    const double* from = s->term_matrices + (size_t)s->terms[w->batch.cells[l]] * w->n * w->n;
+    for (int i = 0; i < w->n; ++i)
+      for (int j = 0; j < w->n; ++j)
+        a->entries[s->position[i] * a->stride + s->position[j]][l] += *from++;
   }
-  for (int side = 0; side < s->sides; ++side) {
-    const size_t facet = s->facets[cell * s->sides + side];
-    const double* given = traces ? traces + facet * s->facet_size : NULL;
-    if (given && is_zero(given, s->facet_size)) given = NULL;
-    add_block(s, w, cell, side, HDG_CELL, HDG_TRACE, given);
-    if (w->m)
-      for (int column = HDG_CELL; column <= HDG_LOAD; ++column)
-        add_block(s, w, cell, side, HDG_TRACE, column, given);
+  return 1;
+}
+
+static int assemble_load(hdg_workspace* w, const hdg_job* job) {
+  const hdg_system* s = w->system;
+  memset(w->x, 0, (w->n + w->m) * sizeof(lanes));
+  for (int l = 0; job->cell_load && l < LANES; ++l)
+    for (int i = 0; i < w->n; ++i)
+      w->x[s->position[i]][l] = job->cell_load[w->batch.cells[l] * w->n + i];
+  for (const hdg_kernel* k = s->kernels; k < s->kernels + s->num_kernels; ++k)
+    if (k->column == HDG_LOAD && (w->failed = add_kernel(s, k, &w->batch, w->x, 1)) >= 0) return 0;
+  return 1;
+}
+
+static void keep(hdg_store* store, size_t number, const lanes* start, const lanes* end) {
+  int64_t *place = store->places + 2 * number, size = (end - start) * sizeof(lanes);
+  if (size > place[1]) {
+    if (size > store->capacity - store->used) return;
+    place[0] = store->used, place[1] = size;
+    store->used += size;
   }
+  memcpy(store->pool + place[0], start, size);
+  store->valid[number] = 1;
 }
 
-static int store_solution(const hdg_system* s, workspace* w, double* solution) {
-  dense_substitute(&w->matrix, w->load, w->tensor);
-  for (int i = 0; i < w->n; ++i) solution[i] += w->tensor[s->position[i]];
-  return all_finite(w->tensor, w->n);
-}
-
-static int store_trace_rows(const hdg_system* s, const workspace* w, size_t cell, size_t entry,
-                            const hdg_output* out) {
-  int finite = 1;
-  for (int side = 0, i = 0; i < w->m; ++side) {
-    size_t at = (size_t)s->facets[cell * s->sides + side] * s->facet_size;
-    for (int local = 0; local < s->facet_size; ++local, ++i, ++at) {
-      const double* row = row_of(&w->matrix, w->n + i);
-      double sum = 0;
-      if (out->schur) {
-        double* restrict to = out->schur + (entry * w->m + i) * w->m;
-#pragma omp simd reduction(+ : sum)
-        for (int j = 0; j < w->m; ++j) sum += fabs(to[j] = row[w->n + j]);
-      }
-      if (out->row_sums) out->row_sums[at] += sum;
-      if (out->load) out->load[at] += row[w->load];
-      finite &= isfinite(sum + row[w->load]) != 0;
-    }
+/* Find the batch's factors in the store, or compute as much of them as the job needs. */
+static int find_factors(hdg_workspace* w, const hdg_job* job, size_t number, int has_traces) {
+  hdg_store* store = job->store;
+  lanes *start = w->scratch, *end = start;
+  if (store && store->valid[number]) {
+    start = (lanes*)(store->pool + store->places[2 * number]);
+  } else {
+    const int gives = job->schur || job->load, takes = job->schur || has_traces;
+    w->matrix.height = w->n + ((job->transposed ? takes : gives) ? w->m : 0);
+    w->matrix.width = w->n + ((job->transposed ? gives : takes) ? w->m : 0);
+    if (!assemble_matrix(w)) return HDG_NOT_FINITE;
+    if ((w->failed = factorise(&w->matrix, &end)) >= 0) return HDG_SINGULAR;
+    if (store && job->schur) keep(store, number, start, end);
   }
-  return finite;
+  view_factors(&w->factors, start, w->n);
+  return HDG_OK;
 }
 
-/* NaN and infinity spread to the results, so the matrix is searched only after a failure. */
-static int solve_cell(const hdg_system* s, workspace* w, size_t cell, size_t entry,
-                      const double* traces, const hdg_output* out) {
-  dense* a = &w->matrix;
-  assemble(s, w, cell, traces);
-  if (!dense_eliminate(a))
-    return all_finite(a->entries, (size_t)a->height * a->width) ? HDG_SINGULAR : HDG_NOT_FINITE;
-  int finite = store_trace_rows(s, w, cell, entry, out);
-  if (out->solution) finite &= store_solution(s, w, out->solution + cell * w->n);
-  return finite ? HDG_OK : HDG_NOT_FINITE;
+static int store_schur(hdg_workspace* w, const hdg_job* job, double* to) {
+  const size_t m = w->m;
+  lanes* sums = w->x;
+  for (size_t i = 0; i < m; ++i) {
+    const lanes* row = w->factors.schur + i * m;
+    lanes sum = {0};
+    for (size_t j = 0; j < m; ++j) sum += absolute(row[j]);
+    sums[i] = sum;
+    for (int l = 0; l < w->count; ++l)
+      for (size_t j = 0; j < m; ++j) to[(l * m + i) * m + j] = row[j][l];
+  }
+  if (job->row_sums) add_to_facets(w, sums, job->row_sums);
+  return (w->failed = lane_not_finite(sums, m)) < 0;
 }
 
-int hdg_eliminate(const hdg_system* s, const int32_t* cells, int count, const double* traces,
-                  const hdg_output* out, int32_t* failed_cell) {
-  workspace w = {.n = s->cell_size, .m = out->schur || out->load ? s->sides * s->facet_size : 0};
-  w.load = w.n + (out->schur ? w.m : 0);
-  const size_t largest = s->cell_size > s->facet_size ? s->cell_size : s->facet_size;
-  w.tensor = dense_allocate(largest * largest, sizeof(double));
-  w.coefficients = dense_allocate(s->coefficient_size, sizeof(double));
-  w.coordinates = dense_allocate(3 * s->x_nodes, sizeof(double));
-  const int has_matrix = dense_create(&w.matrix, w.n, w.n + w.m, w.load + 1);
+static int store_load(hdg_workspace* w, const hdg_job* job, int has_traces) {
+  const int m = w->m, down = job->transposed ? 1 : m, across = job->transposed ? m : 1;
+  lanes* load = w->x + w->n;
+  for (int j = 0; has_traces && j < m; ++j)
+    for (int i = 0; i < m; ++i) load[i] -= w->factors.schur[i * down + j * across] * w->traces[j];
+  add_to_facets(w, load, job->load);
+  return (w->failed = lane_not_finite(load, m)) < 0;
+}
 
-  int status = has_matrix && w.tensor && w.coefficients && w.coordinates ? HDG_OK : HDG_NO_MEMORY;
-  for (int entry = 0; entry < count && status == HDG_OK; ++entry)
-    status = solve_cell(s, &w, *failed_cell = cells[entry], entry, traces, out);
-  dense_free(&w.matrix);
-  free(w.tensor);
-  free(w.coefficients);
-  free(w.coordinates);
-  return status;
+static int store_solution(hdg_workspace* w, const hdg_job* job, int has_traces) {
+  if (has_traces) memcpy(w->x + w->n, w->traces, w->m * sizeof(lanes));
+  solve_backward(&w->factors, job->transposed, w->n + (has_traces ? w->m : 0), w->x);
+  for (int l = 0; l < w->count; ++l) {
+    double* to = job->solution + w->batch.cells[l] * w->n;
+    for (int i = 0; i < w->n; ++i) to[i] += w->x[w->system->position[i]][l];
+  }
+  return (w->failed = lane_not_finite(w->x, w->n)) < 0;
+}
+
+static int solve_batch(hdg_workspace* w, const hdg_job* job, size_t number, size_t entry) {
+  gather_coordinates(w->system, &w->batch);
+  const int has_traces = gather_traces(w, job->traces);
+  const int status = find_factors(w, job, number, has_traces);
+  if (status != HDG_OK) return status;
+  if (job->schur && !store_schur(w, job, job->schur + entry * w->m * w->m)) return HDG_NOT_FINITE;
+  if (!assemble_load(w, job)) return HDG_NOT_FINITE;
+  solve_forward(&w->factors, job->transposed, w->x);
+  if (job->load && !store_load(w, job, has_traces)) return HDG_NOT_FINITE;
+  if (job->solution && !store_solution(w, job, has_traces)) return HDG_NOT_FINITE;
+  return HDG_OK;
+}
+
+int hdg_eliminate(hdg_workspace* w, const hdg_job* job, int first, int count,
+                  int32_t* failed_cell) {
+  for (int entry = 0; entry < count; entry += LANES) {
+    w->count = smaller(LANES, count - entry);
+    for (int l = 0; l < LANES; ++l)
+      w->batch.cells[l] = job->cells[first + entry + smaller(l, w->count - 1)];
+    const int status = solve_batch(w, job, (first + entry) / LANES, entry);
+    if (status != HDG_OK) return *failed_cell = w->batch.cells[w->failed], status;
+  }
+  return HDG_OK;
 }

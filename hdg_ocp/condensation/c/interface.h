@@ -1,12 +1,12 @@
 /* What Python and C share. cffi reads this file too, so it holds no preprocessor lines. */
 
-/* An FFCx kernel. It adds into `tensor`. Before FFCx 0.10 the last argument is not read. */
-typedef void hdg_tabulate(double* tensor, const double* coefficients, const double* constants,
-                          const double* coordinates, const int* facet,
-                          const uint8_t* permutation, void* custom_data);
+/* A generated kernel. It sets every `stride`-th entry of `scalars`, for one cell or side. */
+typedef void hdg_evaluate(double* scalars, int stride, const double* coefficients,
+                          const double* constants, const double* coordinates, const int* side,
+                          const uint8_t* permutation);
 
 enum { HDG_CELL, HDG_TRACE, HDG_LOAD };
-enum { HDG_OK, HDG_NOT_FINITE, HDG_SINGULAR, HDG_NO_MEMORY };
+enum { HDG_OK, HDG_NOT_FINITE, HDG_SINGULAR };
 
 typedef struct {
   const double* values;
@@ -17,15 +17,32 @@ typedef struct {
   int offset;    /* its place among the kernel's coefficients */
 } hdg_coefficient;
 
+/* One component of an argument, or a derivative of it: some unknowns, and a row for each. */
 typedef struct {
-  hdg_tabulate* tabulate;
+  int32_t first, step, count;
+  int32_t table; /* where the rows start among the kernel's tables */
+  int32_t per_side, per_permutation;
+} hdg_basis;
+
+/* Entry (i, j) is the sum over the points q of scalars[q] * test[i][q] * trial[j][q].
+ * With no points there is one scalar, and the entry is that times test[i][j]. */
+typedef struct {
+  int32_t scalars, points;
+  hdg_basis test, trial;
+} hdg_product;
+
+typedef struct {
+  hdg_evaluate* evaluate;
   int row;               /* HDG_CELL or HDG_TRACE */
   int column;            /* HDG_CELL, HDG_TRACE or HDG_LOAD */
   int on_sides;          /* whether it integrates over a facet of the cell */
   const uint8_t* active; /* per cell or per side; NULL is everywhere */
   const double* constants;
   const hdg_coefficient* coefficients;
-  int num_coefficients;
+  const hdg_product* products;
+  const double* tables;
+  int num_coefficients, num_products;
+  int coefficient_size, scalar_size;
 } hdg_kernel;
 
 typedef struct {
@@ -38,22 +55,45 @@ typedef struct {
   const uint8_t* permutations; /* per side */
   int cell_size;               /* unknowns per cell */
   int facet_size;              /* unknowns per facet */
-  const int32_t* position;     /* per cell unknown: its place in the order of elimination */
+  const int32_t* position;     /* per unknown of a cell, then of its sides: its row */
+  int panel_size;              /* how many unknowns to eliminate at a time */
   const hdg_kernel* kernels;
   int num_kernels;
-  int coefficient_size; /* room for the coefficients of any kernel */
   const int32_t* terms;        /* per cell: its place in `term_matrices`, or -1; NULL is none */
   const double* term_matrices; /* added to A00 */
-  const double* cell_load;     /* per cell, added to b0; NULL is zero */
 } hdg_system;
 
-/* Any of these may be NULL, and the work for it is then left out. */
+/* Factors that are kept from call to call. A batch for which there is no room is not kept. */
 typedef struct {
-  double* schur;    /* set: one matrix per entry of `cells` */
-  double* row_sums; /* added to, per facet: the absolute row sums of those matrices */
-  double* load;     /* added to, per facet: the condensed right-hand side */
-  double* solution; /* added to, per cell: the cell unknowns for the given traces */
-} hdg_output;
+  uint8_t* pool; /* aligned to 64 bytes */
+  int64_t capacity, used;
+  int64_t* places; /* per batch: the start and the size of its room in the pool */
+  uint8_t* valid;  /* per batch: whether its factors are there */
+} hdg_store;
 
-int hdg_eliminate(const hdg_system* system, const int32_t* cells, int count, const double* traces,
-                  const hdg_output* output, int32_t* failed_cell);
+/* Any pointer but `cells` may be NULL, and the work for it is then left out. */
+typedef struct {
+  const int32_t* cells;
+  const double* traces;    /* per facet: given */
+  const double* cell_load; /* per cell: added to b0 */
+  int transposed;          /* whether `load` and `solution` are those of the transposed system */
+  hdg_store* store;        /* filled along with `schur` */
+  double* schur;           /* set: one matrix per cell of a call */
+  double* row_sums;        /* added to, per facet: the absolute row sums of those matrices */
+  double* load;            /* added to, per facet: the condensed right-hand side */
+  double* solution;        /* added to, per cell: the cell unknowns for the given traces */
+} hdg_job;
+
+typedef struct hdg_workspace hdg_workspace;
+
+/* The number of cells in a batch. */
+int hdg_lanes(void);
+
+/* Returns NULL if memory has run out. */
+hdg_workspace* hdg_create(const hdg_system* system);
+void hdg_destroy(hdg_workspace* workspace);
+
+/* Work on `count` of the job's cells. `first` is a multiple of the lanes. A workspace in which
+ * this has failed can only be destroyed. */
+int hdg_eliminate(hdg_workspace* workspace, const hdg_job* job, int first, int count,
+                  int32_t* failed_cell);
