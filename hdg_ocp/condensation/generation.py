@@ -69,7 +69,7 @@ class _ScalarGenerator(IntegralGenerator):
         self.products: list[list[int]] = []
         self.scalar_size = 0
 
-    def generate_quadrature_loop(self, quadrature_rule: Any, *cell: Any) -> list[Any]:  # type: ignore[override]
+    def generate_quadrature_loop(self, quadrature_rule: Any, *cell: Any) -> list[Any]:
         """Store the scalars, in place of FFCx's loops over the basis functions."""
         rule, weights = quadrature_rule, quadrature_rule.weights
         integrand = self.ir.expression.integrand[(*cell, rule) if cell else rule]
@@ -78,7 +78,8 @@ class _ScalarGenerator(IntegralGenerator):
             self.backend.symbols.quadrature_loop_index,
             L.Symbol("stride", L.DataType.INT),
         )
-        once, at_each_point, starts = [], definitions + steps, {}
+        once: list[Any] = []
+        at_each_point, starts = definitions + steps, {}
         for terms in integrand["block_contributions"].values():
             for term in terms:
                 ((number, _),) = term.factor_indices_comp_indices
@@ -145,7 +146,8 @@ def build(form: ufl.Form, folder: Path) -> None:
                 }
             )
     sizes = [argument.ufl_element().dim for argument in form.arguments()]
-    (folder / "integrals.json").write_text(json.dumps({"sizes": sizes, "integrals": integrals}))
+    contents = {"sizes": sizes, "integrals": integrals}
+    (folder / "integrals.json").write_text(json.dumps(contents, default=int))
     (folder / "tables").write_bytes(bytes(tables))
     (folder / "kernels.c").write_text(source)
     cache.compile_library([folder / "kernels.c"], folder / "kernels.so", cache.flags())

@@ -91,7 +91,8 @@ def compile_blocks(grid: Grid, blocks: Blocks) -> tuple[list[Kernel], dict[int, 
         generator = cache.source(generation.__file__)
         keys = [jit.key(its.signature, block, generator) for block, its in outlines.items()]
     folders = jit.prepare(grid.comm, keys, [partial(_build, blocks, block) for block in blocks])
-    kernels, sizes = [], {}
+    kernels: list[Kernel] = []
+    sizes: dict[int, int] = {}
     with collective(grid.comm):
         for block, folder in zip(blocks, folders, strict=True):
             contents = json.loads((folder / "integrals.json").read_text())

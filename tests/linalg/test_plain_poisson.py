@@ -4,14 +4,10 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-import ufl
+from block_samples import poisson
 from problem_samples import COMM, largest, shuffled
-from ufl import div, dot, grad
 
 from hdg_ocp.condensation.broken import nodes
-from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE
-from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.condensed import CondensedSystem
 from hdg_ocp.linalg.whole import WholeSystem
 from hdg_ocp.runtime.timing import Timer
@@ -22,28 +18,10 @@ def exact(x):
     return x[..., 0] ** 2 + 2 * x[..., 1] ** 2 + x[..., 0] * x[..., 2]
 
 
-def poisson(dim):
-    grid = Grid(shuffled(dim, 3))
-    spaces = Spaces(grid, 2, ["temperature"])
-    (*q, u), (*r, w) = ufl.TrialFunction(spaces.cells), ufl.TestFunction(spaces.cells)
-    q, r, n = ufl.as_vector(q), ufl.as_vector(r), ufl.FacetNormal(grid.mesh)
-    (u_hat,), (mu,) = ufl.TrialFunction(spaces.traces), ufl.TestFunction(spaces.traces)
-    dx = ufl.dx(grid.mesh)
-    ds = ufl.Measure("ds", grid.mesh, 1, subdomain_data=[(1, grid.all_sides().ravel())])
-    blocks = {
-        (CELL, CELL): (dot(q, r) - u * div(r) - dot(q, grad(w))) * dx + (dot(q, n) + u) * w * ds,
-        (CELL, TRACE): u_hat * (dot(r, n) - w) * ds,
-        (TRACE, CELL): -(dot(q, n) + u) * mu * ds,
-        (TRACE, TRACE): u_hat * mu * ds,
-        (CELL, LOAD): -6 * w * dx,
-    }
-    return grid, spaces, blocks
-
-
 @pytest.mark.parametrize("method", ["direct", "multigrid"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_quadratic_is_reproduced(dim, method):
-    grid, spaces, blocks = poisson(dim)
+    grid, spaces, blocks, _ = poisson(shuffled(dim, 3), 2)
     facets, cells = np.arange(grid.num_facets), np.arange(grid.num_cells)
     on_facets = exact(grid.push_forward(dim - 1, facets, nodes(grid.facet_type, 2)))
     in_cells = exact(grid.push_forward(dim, cells, nodes(grid.cell_type, 2)))
@@ -59,7 +37,7 @@ def test_a_quadratic_is_reproduced(dim, method):
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_terms_and_loads_given_as_arrays(dim):
-    grid, spaces, blocks = poisson(dim)
+    grid, spaces, blocks, _ = poisson(shuffled(dim, 3), 2)
     random, n = np.random.default_rng(COMM.rank), spaces.cells.element.space_dimension
     cells = random.permutation(grid.num_cells)[: 0 if COMM.rank == 1 else 5]
     matrices = 1e-3 * random.random((len(cells), n, n))
