@@ -16,17 +16,13 @@ from hdg_ocp.mesh.domain import Domain, Group
 from hdg_ocp.mesh.files import read_mesh
 from hdg_ocp.mesh.integrals import l2_norm
 from hdg_ocp.output import plot, plot_convergence, plot_trade_off, write
-from hdg_ocp.problem.conditions import (
-    BoundaryTarget,
-    Dirichlet,
-    DistributedControl,
-    FluxControl,
-    Neumann,
-    Robin,
-    Target,
-)
+from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.terms.distributed_control import DistributedControl
+from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
+from hdg_ocp.problem.terms.flux_control import FluxControl
+from hdg_ocp.runtime.parallel import end_all_ranks_on_exceptions as _end_all_ranks_on_exceptions
 from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
 from hdg_ocp.solution.results import Report, Solution, StateSolution
 from hdg_ocp.solver.interface import Solver, solve, solve_state, sweep
@@ -75,3 +71,5 @@ __all__ = [
     "taylor_test",
     "write",
 ]
+
+_end_all_ranks_on_exceptions()

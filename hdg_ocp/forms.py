@@ -10,8 +10,8 @@ from ufl.core.expr import Expr
 
 from hdg_ocp.mesh.domain import Where
 from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.problem.equation import Equation, across, inverse_times
 from hdg_ocp.problem.fields import Fields
-from hdg_ocp.problem.resolved import ResolvedProblem, across, inverse_times
 
 
 class HDGForms:
@@ -34,7 +34,7 @@ class HDGForms:
 
     def __init__(
         self,
-        coefficients: ResolvedProblem,
+        coefficients: Equation,
         measures: Measures,
         degree: int,
         tau: Expr | None = None,

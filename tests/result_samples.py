@@ -16,8 +16,9 @@ from dolfinx import fem, mesh
 import hdg_ocp as hdg
 from hdg_ocp.condensation.broken import broken_space
 from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.problem.terms.base import Findings
 from hdg_ocp.runtime import compat
-from hdg_ocp.solution.results import Snapshot
+from hdg_ocp.solution.snapshot import Snapshot
 
 COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -71,7 +72,6 @@ def with_flux_control():
 def made_up(msh, degree, **parts):
     """A solution with random cell fields and polynomial traces. It needs no compiled forms."""
     problem = hdg.ControlProblem(msh, **{"target": 1, "gamma": 1} | parts)
-    snapshot = Snapshot(ResolvedProblem(problem.domain, problem, degree))
     random, fields = np.random.default_rng(COMM.rank), {}
     for name in sorted(CELL_FIELDS - {"target"}):
         shape = (msh.geometry.dim,) if "flux" in name else ()
@@ -81,6 +81,10 @@ def made_up(msh, degree, **parts):
     for name in sorted(TRACES):
         fields[name] = fem.Function(broken_space(problem.domain.grid.facet_mesh, degree))
         fields[name].interpolate(lambda x: polynomial(x, degree))
+    findings = Findings(fields, freeze=lambda value: value)
+    for term in ResolvedProblem(problem, degree).terms:
+        term.report(findings)
+    snapshot = Snapshot(findings.controls, findings.targets)
     return replace(solved(), problem=problem, degree=degree, snapshot=snapshot, **fields)
 
 

@@ -18,10 +18,11 @@ from hdg_ocp.case.values import OTHER_CELLS, Formula
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain, Predicate
 from hdg_ocp.mesh.files.text import as_typed
-from hdg_ocp.problem import conditions
 from hdg_ocp.problem.conversion import Number
+from hdg_ocp.problem.terms.distributed_control import DistributedControl
+from hdg_ocp.problem.terms.field_target import Target
 
-IN_CELLS = (conditions.Target, conditions.DistributedControl)
+IN_CELLS = (Target, DistributedControl)
 NORMAL_TOLERANCE = 1e-6
 
 

@@ -15,6 +15,9 @@ from hdg_ocp.case.values import Reader, datum, refusal, table
 from hdg_ocp.errors import InputError
 from hdg_ocp.linalg.traces import METHODS
 from hdg_ocp.problem import conditions
+from hdg_ocp.problem.terms.distributed_control import DistributedControl
+from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
+from hdg_ocp.problem.terms.flux_control import FluxControl
 from hdg_ocp.runtime.parallel import collective
 
 FORMAT = 1
@@ -22,8 +25,8 @@ FORMAT = 1
 # The cells of each built-in mesh, the default first.
 CELL_TYPES = {"rectangle": ("triangle", "quadrilateral"), "box": ("tetrahedron", "hexahedron")}
 BOUNDARY_TYPES = (conditions.Dirichlet, conditions.Neumann, conditions.Robin)
-TARGET_TYPES = (conditions.Target, conditions.BoundaryTarget)
-CONTROL_TYPES = (conditions.DistributedControl, conditions.FluxControl)
+TARGET_TYPES = (Target, BoundaryTarget)
+CONTROL_TYPES = (DistributedControl, FluxControl)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from hdg_ocp.case import Case
 from hdg_ocp.case.reading import SOLVER
 from hdg_ocp.case.text import parse_toml
 from hdg_ocp.cli.results import file_names
-from hdg_ocp.condensation.broken import values_of
 from hdg_ocp.runtime import stack
 
 REPORT_FORMAT = 1
@@ -55,10 +54,8 @@ def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str,
 
 def control_range(solution: hdg.Solution) -> list[float]:
     """The least and the greatest nodal value of the control, where it acts."""
-    grid, region = solution.problem.domain.grid, solution.snapshot.law.region
-    entities = np.flatnonzero(region.mask)
-    cells = grid.facet_cells[entities] if region.on_boundary else entities
-    values = values_of(solution.control, cells)
+    grid, region = solution.problem.domain.grid, solution.snapshot.controls[0].region
+    values = region.values(grid, solution.control)
     return [
         grid.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN),
         grid.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX),

@@ -21,24 +21,35 @@ def nodes(cell: basix.CellType, degree: int) -> Array:
 
 def broken_space(msh: mesh.Mesh, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
     """The discontinuous Lagrange space, on a mesh or its facet mesh."""
-    element, shared = broken_element(msh.basix_cell(), degree, shape), shared_parts(msh)
-    if ("space", degree, shape) not in shared:
-        shared["space", degree, shape] = fem.functionspace(msh, element)._cpp_object
-    return fem.FunctionSpace(msh, element, shared["space", degree, shape])
+    return shared_space(msh, broken_element(msh.basix_cell(), degree, shape))
 
 
 def broken_function(
     msh: mesh.Mesh, degree: int, shape: tuple[int, ...] = (), name: str | None = None
 ) -> fem.Function:
     """A zero function in that space, of which any number may be kept."""
-    space, shared = broken_space(msh, degree, shape), shared_parts(msh)
-    if (first := shared.get(("vector", degree, shape))) is None:
-        function = fem.Function(space, name=name)
-        shared["vector", degree, shape] = function.x._cpp_object
-        return function
-    function = fem.Function(space, la.Vector(type(first)(first)), name)
-    function.x.array[:] = 0
-    return function
+    space = broken_space(msh, degree, shape)
+    return fem.Function(space, shared_vector(space), name)
+
+
+def shared_space(msh: mesh.Mesh, element: Any) -> fem.FunctionSpace:
+    """The one space of an element on a mesh."""
+    shared, key = shared_parts(msh), ("space", element, element.reference_value_shape)
+    if key not in shared:
+        shared[key] = fem.functionspace(msh, element)._cpp_object
+    return fem.FunctionSpace(msh, element, shared[key])
+
+
+def shared_vector(space: fem.FunctionSpace) -> la.Vector:
+    """A zero vector for such a space, which shares its communicators with the first one."""
+    shared, key = shared_parts(space.mesh), ("vector", id(space._cpp_object))
+    if key not in shared:
+        vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        shared[key] = vector._cpp_object
+        return vector
+    vector = la.Vector(type(shared[key])(shared[key]))
+    vector.array[:] = 0
+    return vector
 
 
 def shared_parts(msh: mesh.Mesh) -> dict[tuple[Any, ...], Any]:
@@ -50,12 +61,13 @@ def shared_parts(msh: mesh.Mesh) -> dict[tuple[Any, ...], Any]:
     return vars(msh).setdefault("_hdg_shared", {})
 
 
-def assign(function: fem.Function, cells: Any, values: Array) -> None:
-    """Set a broken function in some cells of its mesh, and update its ghosts."""
+def assign(function: fem.Function, cells: Any, values: Array, *, share: bool = True) -> None:
+    """Set a broken function in some cells of its mesh, and ``share`` it with the ghosts."""
     dofmap = function.function_space.dofmap
     dofs = dofmap.list[cells]
     function.x.array.reshape(-1, dofmap.bs)[dofs] = values.reshape(*dofs.shape, dofmap.bs)
-    function.x.scatter_forward()
+    if share:
+        function.x.scatter_forward()
 
 
 def values_of(function: fem.Function, cells: Any) -> Array:

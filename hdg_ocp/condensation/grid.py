@@ -126,6 +126,14 @@ class Grid:
         basis = compat.coordinate_element(msh).tabulate(0, points)[0, :, :, 0]
         return basis @ self.mesh.geometry.x[nodes]
 
+    def tangents(
+        self, dim: int, entities: NDArray[np.integer], points: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """The derivatives of that map, by entity, point, reference axis and coordinate."""
+        msh, nodes = self._nodes(dim, entities)
+        slopes = compat.coordinate_element(msh).tabulate(1, points)[1:, :, :, 0]
+        return slopes.swapaxes(0, 1) @ self.mesh.geometry.x[nodes][:, None, :, : self.tdim]
+
     def extent(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The corners of the whole mesh's bounding box."""
         x = self.mesh.geometry.x[:, : self.tdim]

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime.arrays import Mask
-from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
+from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared, warn
 
 Predicate: TypeAlias = Callable[[NDArray[np.float64]], Any]
 
@@ -75,6 +75,7 @@ class Domain:
             *_groups_of(mesh, cell_tags, "cell_tags", tdim, names or {}),
             *_groups_of(mesh, facet_tags, "facet_tags", tdim - 1, names or {}),
         )
+        warn(mesh.comm, _doubtful_names(self.groups, names or {}))
 
     @classmethod
     def from_groups(cls, msh: mesh.Mesh, groups: Iterable[Group]) -> Self:
@@ -98,13 +99,29 @@ class Domain:
     def cells(self, on: Where, purpose: str = "on") -> Mask:
         """Which of this rank's own cells ``on`` picks. ``purpose`` names it in errors."""
         grid = self.grid
-        return self._select(on, purpose, grid.tdim, np.ones(grid.num_cells, dtype=bool))
+        return self._select(on, purpose, grid.tdim, np.ones(grid.num_cells, dtype=bool), [])
 
-    def boundary_facets(self, on: Where, purpose: str = "on") -> Mask:
-        """Which of this rank's facets, ghosts included, ``on`` picks on the boundary."""
-        return self._select(on, purpose, self.grid.tdim - 1, self.grid.on_boundary)
+    def boundary_facets(
+        self, on: Where, purpose: str = "on", remarks: list[str] | None = None
+    ) -> Mask:
+        """Which of this rank's facets, ghosts included, ``on`` picks on the boundary.
 
-    def _select(self, on: Where, purpose: str, dim: int, candidates: Mask) -> Mask:
+        If a group has interior facets too, that is added to ``remarks``, or else logged.
+        """
+        found: list[str] = [] if remarks is None else remarks
+        selected = self._select(on, purpose, self.grid.tdim - 1, self.grid.on_boundary, found)
+        if remarks is None:
+            warn(self.mesh.comm, found)
+        return selected
+
+    def has_facet_group(self, key: object) -> bool:
+        """Whether a tag or a name is that of a group of facets."""
+        dim = self.mesh.topology.dim - 1
+        return key is not None and any(g.dim == dim and key in (g.tag, g.name) for g in self.groups)
+
+    def _select(
+        self, on: Where, purpose: str, dim: int, candidates: Mask, remarks: list[str]
+    ) -> Mask:
         if on is None:
             return candidates.copy()
         kind = "cells" if dim == self.grid.tdim else "boundary facets"
@@ -128,6 +145,12 @@ class Domain:
                 raise InputError(
                     f"{purpose}: {what} no {kind}. Choose a region that has some; "
                     f"the mesh spans {self.grid.describe_extent()}."
+                )
+            if anywhere(self.mesh.comm, picked & ~candidates):
+                remarks.append(
+                    f"{purpose}: the group {part!r} has interior facets too, and only those on the "
+                    "boundary are used. For a condition inside, cut the mesh there; else give the "
+                    "boundary's part a group of its own."
                 )
             selected |= picked & candidates
         return selected
@@ -224,6 +247,15 @@ def _groups_of(
         aliases: list[Any] = [name for name, key in names.items() if key in (tag, (dim, tag))]
         groups += [Group(dim, tag, name, tags.find(tag)) for name in aliases or [None]]
     return groups
+
+
+def _doubtful_names(groups: Sequence[Group], names: Mapping[str, Any]) -> list[str]:
+    return [
+        f"names: {name!r} is the tag {key}, which both cells and facets have, so it names both "
+        f"groups. Give (dimension, {key}) to name one."
+        for name, key in names.items()
+        if len({group.dim for group in groups if group.name == name}) > 1
+    ]
 
 
 def _tags_of(msh: mesh.Mesh, groups: Sequence[Group], dim: int) -> mesh.MeshTags | None:

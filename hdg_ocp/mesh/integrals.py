@@ -1,6 +1,7 @@
 """Integrals and norms of UFL expressions, over all ranks."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -13,10 +14,15 @@ from ufl.core.expr import Expr
 from hdg_ocp.condensation.broken import broken_space
 from hdg_ocp.condensation.grid import Grid, bind
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.measures import Measures, Region
+from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import domains_of
+from hdg_ocp.mesh.pointwise import exact_form
+from hdg_ocp.mesh.region import Region
 from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
+
+# The pairs of integrand and measure that add up to one integral.
+Integrand: TypeAlias = list[tuple[Expr, ufl.Measure]]
 
 
 class Integrals:
@@ -24,18 +30,21 @@ class Integrals:
 
     Args:
         grid: The mesh.
-        terms: For each integral, the pairs of integrand and measure that add up to it.
+        terms: The integrals.
     """
 
-    def __init__(self, grid: Grid, terms: Sequence[Sequence[tuple[Expr, ufl.Measure]]]) -> None:
+    def __init__(self, grid: Grid, terms: Sequence[Integrand]) -> None:
         self._comm, self._count = grid.comm, len(terms)
         # Each integral is a component of a piecewise constant test function.
         slot = ufl.TestFunction(broken_space(grid.mesh, 0, (len(terms),)))
         parts = [value * slot[i] * dx for i, pairs in enumerate(terms) for value, dx in pairs]
-        self._form = jit.form(grid.comm, sum(parts[1:], parts[0]), grid.entity_maps)
+        form = exact_form(sum(parts, ufl.Form([])))
+        self._form = None if form.empty() else jit.form(grid.comm, form, grid.entity_maps)
 
     def __call__(self) -> Array:
         """The integrals' present values."""
+        if self._form is None:
+            return np.zeros(self._count)
         sums = fem.assemble_vector(self._form).array.reshape(-1, self._count).sum(axis=0)
         self._comm.Allreduce(MPI.IN_PLACE, sums)
         return sums

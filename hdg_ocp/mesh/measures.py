@@ -1,8 +1,9 @@
 """Integration measures over cells, cell boundaries and regions, with explicit quadrature."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from numpy.typing import NDArray
@@ -10,28 +11,7 @@ from numpy.typing import NDArray
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.kernels import integration_entities
 from hdg_ocp.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """Some cells or some boundary facets.
-
-    Attributes:
-        mask: Which owned cells, or which facets, belong to it.
-        on_boundary: Whether it consists of facets.
-    """
-
-    mask: NDArray[np.bool_]
-    on_boundary: bool = False
-
-    def sides(self, grid: Grid) -> NDArray[np.int32]:
-        """The (cell, local facet) pairs of a region of facets."""
-        return np.argwhere(self.mask[grid.cell_facets]).astype(np.int32, order="C")
-
-    def cells(self, grid: Grid) -> NDArray[np.bool_]:
-        """Which cells lie in the region, or have a facet in it."""
-        return self.mask[grid.cell_facets].any(axis=1) if self.on_boundary else self.mask
-
+from hdg_ocp.mesh.region import Region
 
 # Our own tags start here, so that any lower one in a form is a tag of the mesh.
 FIRST_TAG = 2_000_000_000
@@ -57,13 +37,17 @@ class Measures:
     Args:
         grid: The mesh.
         degree: The quadrature degree, where no other is asked for.
+        field_degree: The degree of the fields, from which the rules for data follow.
 
     Attributes:
         dx: All cells.
+        data_degree: The finer quadrature degree, for data, the control laws and the cost.
     """
 
-    def __init__(self, grid: Grid, degree: int) -> None:
+    def __init__(self, grid: Grid, degree: int, field_degree: int = 0) -> None:
         self.grid, self.degree = grid, degree
+        self.data_degree = max(degree, 2 * field_degree + 3, 5)
+        self._is_exact = grid.is_affine and degree >= 2 * field_degree
         self._subdomains = {"cell": _Subdomains(), "exterior_facet": _Subdomains()}
         self._tags: dict[Region, int] = {}
         self._all_facets = Region(np.ones(grid.num_facets, dtype=bool), on_boundary=True)
@@ -80,12 +64,29 @@ class Measures:
 
     def over(self, region: Region, degree: int | None = None) -> ufl.Measure:
         """The measure of a region."""
+        degree = self.degree if degree is None else degree
+        if region.is_whole:
+            return self.cells(degree)
         kind = "exterior_facet" if region.on_boundary else "cell"
         if region not in self._tags:
             on_boundary = region.on_boundary
             entities = region.sides(self.grid) if on_boundary else np.flatnonzero(region.mask)
             self._tags[region] = self._subdomains[kind].add(entities)
-        return self._measure(kind, self._tags[region], self.degree if degree is None else degree)
+        return self._measure(kind, self._tags[region], degree)
+
+    def for_data(self, region: Region) -> ufl.Measure:
+        """The measure of a region, with the finer rule."""
+        return self.over(region, self.data_degree)
+
+    def for_products(self, region: Region, is_polynomial: bool = True) -> ufl.Measure:
+        """That measure, or a cheaper one that is as good for the product of two fields."""
+        return self.over(region) if is_polynomial and self._is_exact else self.for_data(region)
+
+    def at_points(self, region: Region, points: NDArray[np.float64]) -> ufl.Measure:
+        """The measure of a region, with equal weights at some reference points."""
+        weight = basix.cell.volume(region.reference_cell(self.grid)) / len(points)
+        rule = {"quadrature_points": points, "quadrature_weights": np.full(len(points), weight)}
+        return self.over(region)(metadata={"quadrature_rule": "custom", **rule})
 
     def _measure(self, kind: str, tag: int | str, degree: int) -> ufl.Measure:
         return ufl.Measure(
@@ -101,6 +102,11 @@ class Measures:
         if kind == "cell" and self.grid.cell_type.name == "tetrahedron" and 3 <= degree <= 8:
             return {"quadrature_degree": degree, "quadrature_rule": "Xiao-Gimbutas"}
         return {"quadrature_degree": degree}
+
+    def rule(self, region: Region, degree: int) -> tuple[NDArray, NDArray]:
+        """The reference points and the weights with which ``over`` integrates."""
+        metadata = self._quadrature("exterior_facet" if region.on_boundary else "cell", degree)
+        return rule_of(region.reference_cell(self.grid), metadata)
 
     def adopt(self, form: ufl.Form, tagged: Callable[[int, bool], Region]) -> ufl.Form:
         """Give the integrals that were written with other measures these subdomains and degree.
@@ -128,3 +134,12 @@ class Measures:
                 integral.reconstruct(subdomain_id=tag, subdomain_data=ours, metadata=metadata)
             )
         return ufl.Form(integrals)
+
+
+def rule_of(cell: basix.CellType, metadata: Mapping[str, Any]) -> tuple[NDArray, NDArray]:
+    """The reference points and the weights that FFCx takes for a measure's metadata."""
+    name = metadata.get("quadrature_rule", "default")
+    if name == "custom":
+        return metadata["quadrature_points"], metadata["quadrature_weights"]
+    kind = basix.quadrature.string_to_type(name)
+    return basix.make_quadrature(cell, metadata["quadrature_degree"], rule=kind)

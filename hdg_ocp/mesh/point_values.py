@@ -1,5 +1,6 @@
 """Values of UFL expressions at points of cells and of facets."""
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,10 +13,15 @@ from hdg_ocp.condensation.broken import broken_element, nodes
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.kernels import LOAD, TRACE
 from hdg_ocp.condensation.local_solver import LocalSolver
-from hdg_ocp.mesh.measures import Measures, Region
+from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.mesh.pointwise import exact_at, exact_form
+from hdg_ocp.mesh.region import Region
 from hdg_ocp.runtime import compat, jit
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import sum_shared
+
+# Data are checked at the points of a quadrature rule of this degree.
+SAMPLE_DEGREE = 3
 
 
 def in_cells(grid: Grid, value: Expr, cells: NDArray[np.integer], points: Array) -> Array:
@@ -23,6 +29,7 @@ def in_cells(grid: Grid, value: Expr, cells: NDArray[np.integer], points: Array)
     shape = (len(cells), len(points), *value.ufl_shape)
     if isinstance(value, fem.Constant):
         return np.broadcast_to(value.value, shape)
+    value = exact_at(value, False, points, np.ones(len(points)))
     return _evaluate(grid, value, cells.astype(np.int32), points).reshape(shape)
 
 
@@ -62,17 +69,13 @@ class FacetProjection:
         self._local: LocalSolver | None = None
         if isinstance(value, fem.Constant):
             return
-        ds = Measures(grid, quadrature or 0).over(region)
+        measures = Measures(grid, quadrature or 0)
+        ds = measures.over(region)
         if quadrature is None:
-            rule = {
-                "quadrature_rule": "custom",
-                "quadrature_points": nodes(grid.facet_type, degree),
-                "quadrature_weights": np.ones(element.dim),
-            }
-            ds = ds(metadata=rule)
+            ds = measures.at_points(region, nodes(grid.facet_type, degree))
         space = ufl.FunctionSpace(grid.facet_mesh.ufl_domain(), element)
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-        load = expand_derivatives(value * test * ds)
+        load = expand_derivatives(exact_form(value * test * ds))
         blocks = {(TRACE, TRACE): trial * test * ds, (TRACE, LOAD): load}
         self._local = LocalSolver(grid, {at: f for at, f in blocks.items() if not f.empty()})
 
@@ -97,6 +100,25 @@ class FacetProjection:
 
         self._local.eliminate(schur=solve, load=load, cells=cells)
         return sum_shared(grid.facet_map, values)
+
+
+def at_nodes(grid: Grid, value: Expr, region: Region, degree: int) -> Array:
+    """A scalar at the nodes of some degree, with a row for each of a region's entities."""
+    if region.on_boundary:
+        return FacetProjection(grid, value, region, degree)()[region.entities]
+    return in_cells(grid, value, region.entities, nodes(grid.cell_type, degree))
+
+
+def sample(
+    grid: Grid, value: Expr, region: Region, degree: int = SAMPLE_DEGREE
+) -> tuple[Array, Array]:
+    """Values by place and point, and the places: the midpoints of a region's cells or facets."""
+    entities = region.entities[: 1 if isinstance(value, fem.Constant) else None]
+    if region.on_boundary:
+        values = FacetProjection(grid, value, region, degree=0, quadrature=None)()[entities]
+    else:
+        values = in_cells(grid, value, entities, basix.make_quadrature(grid.cell_type, degree)[0])
+    return values, grid.midpoints(region.dim(grid), entities)
 
 
 def domains_of(expression: Expr) -> set[ufl.Mesh]:

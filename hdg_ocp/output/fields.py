@@ -25,6 +25,11 @@ Indices: TypeAlias = NDArray[np.integer]
 NAMES = ("state", "adjoint", "control", "flux", "adjoint_flux", "state_trace", "adjoint_trace")
 
 
+def control_name(index: int) -> str:
+    """The name of a control in files and pictures: ``control``, ``control_1`` and so on."""
+    return f"control_{index}" if index else "control"
+
+
 def equispaced(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """The discontinuous Lagrange element whose nodes lie where VTK assumes them."""
     variant = basix.LagrangeVariant.equispaced
@@ -57,12 +62,15 @@ class ResultFields:
             )
         self.grid = Grid.of(result.state.function_space.mesh)
         self.degree: int = max(result.degree, compat.coordinate_element(self.grid.mesh).degree)
-        self.law, self.targets = result.snapshot.law, result.snapshot.targets
+        self.targets = result.snapshot.targets
+        self.controls = {control_name(i): c for i, c in enumerate(result.snapshot.controls)}
         self.functions: dict[str, fem.Function] = {
             name: function
             for name in NAMES
             if (function := getattr(result, name, None)) is not None
         }
+        for name, control in self.controls.items():
+            self.functions.setdefault(name, control.function)
 
     def reference_cell(self, on_facets: bool) -> basix.CellType:
         """The type of the cells or of the facets."""
@@ -105,21 +113,22 @@ class ResultFields:
             count += inside
         return (total / np.where(count, count, np.nan)[:, None])[..., None]
 
-    def exact_control(self, entities: Indices, points: Array) -> Array:
+    def exact_control(self, name: str, entities: Indices, points: Array) -> Array:
         """The control with its kinks inside cells, and NaN outside its region."""
-        inside = self.law.region.mask[entities]
+        control = self.controls[name]
+        law, inside = control.law, control.region.mask[entities]
         values = np.full((len(entities), len(points), 1), np.nan)
 
         def datum(value: Expr) -> Array:
             return in_cells(self.grid, value, entities[inside], inset(points))[..., None]
 
-        if not self.law.region.on_boundary:
+        if law is not None and not control.region.on_boundary:
             adjoint = self.function("adjoint", entities[inside], points)
-            values[inside] = self.law.at_points(adjoint, datum)
+            values[inside] = law.at_points(adjoint, datum)
             return values
-        values[inside] = self.function("control", entities[inside], points)
+        values[inside] = self.function(name, entities[inside], points)
         # Between its nodes, a polynomial overshoots the bounds.
-        for bound, clip in ((self.law.lower, np.maximum), (self.law.upper, np.minimum)):
+        for bound, clip in ((law.lower, np.maximum), (law.upper, np.minimum)) if law else ():
             if isinstance(bound, fem.Constant):
                 values = clip(values, bound.value)
         return values

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.measures import Region
+from hdg_ocp.mesh.region import Region
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, collective, format_point
 

@@ -49,7 +49,7 @@ def plot(
     fields = ResultFields(solution, "plot")
     grid = fields.grid
     regions = [target.region for target in fields.targets]
-    regions += [fields.law.region] if "control" in fields.functions else []
+    regions += [control.region for control in fields.controls.values()]
     with parallel_work(grid.comm):
         scene = scene_of(fields, choose_plane(grid, regions, normal, origin))
     return make_figure(grid.comm, partial(_draw, scene), path)

@@ -86,7 +86,7 @@ def _drawn(
     arrays = {"target": fields.target(entities, points, on_facets)}
     for name in fields.names(on_facets):
         if name == "control":
-            arrays[name] = fields.exact_control(entities, points)
+            arrays[name] = fields.exact_control(name, entities, points)
         elif name in ("state", "adjoint"):
             arrays[name] = fields.function(name, entities, points)
     return arrays

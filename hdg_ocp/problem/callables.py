@@ -1,121 +1,225 @@
-"""NumPy-style callables as finite element functions."""
+"""NumPy-style callables as data.
+
+A form gets a callable's own values at its quadrature points, just as it would a UFL expression's.
+Polynomials stand in for them only where there are no such points, or a derivative is needed.
+"""
 
 import textwrap
 from collections.abc import Callable
 from typing import Any
 
+import basix
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import assign, broken_element, broken_space, nodes
+from hdg_ocp.condensation import broken
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.measures import Region
+from hdg_ocp.mesh.pointwise import Pointwise
+from hdg_ocp.mesh.region import Region
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import collective, format_point
 
-# Samples are taken this share of the way from each node towards the midpoint, so that a jump along
-# a facet leaves each cell on its own side.
+# On a cell's boundary, values are limits from inside, so that a jump along a facet leaves each cell
+# on its own side. They are taken this share of the way to the cell's middle.
 INSET = 1e-6
+# A polynomial that misses the values by this share of their range in a cell is not used there.
+ROUGH = 0.02
 
 Shape = tuple[int, ...]
 
 
-class Sampler:
-    """The interpolant of a callable on a region, which is never called outside it.
+class Callback:
+    """A user's callable, whose results are checked. It is never called outside its region.
 
     Args:
         grid: The mesh.
-        callback: Takes points of shape (3, n), and returns values with n as their last axis.
+        function: Takes points of shape (3, n), and returns values with n as their last axis.
         name: The datum's name, for errors.
         region: The cells or facets.
-        degree: The degree of the interpolant.
-        shapes: The shapes that a value may have.
-        positive: Take the mean in cells where a jump would make the interpolant undershoot.
+        shapes: The shapes that a value may have. The first call settles on one.
 
     Attributes:
-        function: The interpolant.
+        is_boolean: Whether it has returned booleans, as a predicate would.
     """
 
     def __init__(
         self,
         grid: Grid,
-        callback: Callable[[Array], Any],
+        function: Callable[[Array], Any],
         name: str,
         region: Region,
-        degree: int,
-        shapes: list[Shape],
-        positive: bool = False,
+        shapes: tuple[Shape, ...],
     ) -> None:
-        self._grid, self._callback, self._name, self._positive = grid, callback, name, positive
-        self._entities = np.flatnonzero(region.mask)
-        self._dim = grid.tdim - region.on_boundary
-        msh = grid.facet_mesh if region.on_boundary else grid.mesh
-        self._cells = grid.facet_cells[self._entities] if region.on_boundary else self._entities
+        self.grid, self.name, self.region, self.shapes = grid, name, region, shapes
+        self._function, self.is_boolean = function, False
 
-        points = nodes(msh.basix_cell(), degree)
-        self._points = points + INSET * (points.mean(axis=0) - points)
-        element = broken_element(msh.basix_cell(), degree)
-        self._to_nodes = np.linalg.inv(element.tabulate(0, self._points)[0])
-        self._to_lattice = element.tabulate(0, nodes(msh.basix_cell(), 2 * degree))[0]
+    def at(self, points: Array, entities: Any = None) -> Array:
+        """The values at reference points, by entity, point and component. Collective."""
+        grid, region = self.grid, self.region
+        entities = region.entities if entities is None else entities
+        cell = region.reference_cell(grid)
+        if _are_inside(cell, points):
+            return self._values(grid.push_forward(region.dim(grid), entities, points))
+        points = np.vstack([points, broken.nodes(cell, 0)])
+        x = grid.push_forward(region.dim(grid), entities, points)
+        return self.limits(x[:, :-1], x[:, -1:])
 
-        samples = self._sample(shapes)
-        found = [] if samples is None else [samples.shape[2:]]
-        self._shape = max(grid.comm.allreduce(found), default=shapes[0])
-        self.function = fem.Function(broken_space(msh, degree, self._shape), name=name)
-        self._store(samples)
+    def limits(self, x: Array, inside: Array) -> Array:
+        """The limits of the values at points x, coming from points ``inside``."""
+        near, far = (self._values(x + share * (inside - x)) for share in (INSET, 2 * INSET))
+        size = np.abs(near).max(axis=(1, 2), keepdims=True, initial=0)
+        # A datum that vanishes at x must not change its sign there by rounding.
+        limit = np.where((2 * near - far) * near > 0, 2 * near - far, 0)
+        return np.where(np.abs(near - far) <= 100 * INSET * size, limit, near)
 
-    def refresh(self) -> None:
-        """Call the callable again."""
-        self._store(self._sample([self._shape]))
+    def _values(self, x: Array) -> Array:
+        comm, points, values = self.grid.comm, x.reshape(-1, 3), np.empty(0)
+        with collective(comm):
+            if len(points):
+                values = self._call(points)
+                bad = ~np.isfinite(values).reshape(len(points), -1).all(axis=1)
+                if bad.any():
+                    place = format_point(points[bad.argmax(), : self.grid.tdim])
+                    raise InputError(
+                        f"{self.name} is NaN or infinite at {place}. Correct it there."
+                    )
+        if len(self.shapes) > 1:
+            found = comm.allreduce([values.shape[1:]] if len(points) else [])
+            self.shapes = (max(found, default=self.shapes[0]),)
+        return values.reshape(*x.shape[:2], int(np.prod(self.shapes[0])))
 
-    def _sample(self, shapes: list[Shape]) -> Array | None:
-        """The values by entity, point and component; None on a rank without entities."""
-        x = self._grid.push_forward(self._dim, self._entities, self._points)
-        with collective(self._grid.comm):
-            if x.size == 0:
-                return None
-            points = x.reshape(-1, 3)
-            values = self._call(points, shapes)
-            bad = ~np.isfinite(values).reshape(len(points), -1).all(axis=1)
-            if bad.any():
-                place = format_point(points[bad.argmax(), : self._grid.tdim])
-                raise InputError(f"{self._name} is NaN or infinite at {place}. Correct it there.")
-            return values.reshape(*x.shape[:2], *values.shape[1:])
-
-    def _call(self, points: Array, shapes: list[Shape]) -> Array:
+    def _call(self, points: Array) -> Array:
         # With very few points, a vector's components could be taken for the values at them.
         given = len(points)
-        points = np.resize(points, (max(given, 10), 3))
+        points = points if given >= 10 else np.resize(points, (10, 3))
         count = len(points)
-        wanted = " or ".join(str((*shape, "n")).replace("'", "") for shape in shapes)
+        wanted = " or ".join(str((*shape, "n")).replace("'", "") for shape in self.shapes)
         advice = f"It must take NumPy points x of shape (3, n) and return an array {wanted}."
         try:
-            values = _stacked(self._callback(points.T.copy()), count)
+            values = _stacked(self._function(points.T.copy()), count)
         except Exception as error:
             cause = f"{type(error).__name__}: {textwrap.shorten(str(error), 120)}"
-            raise InputError(f"{self._name}: the callable raised {cause}. {advice}") from error
+            raise InputError(f"{self.name}: the callable raised {cause}. {advice}") from error
         if values.dtype.kind not in "biuf":
-            raise InputError(f"{self._name}: the callable returned {values.dtype} values. {advice}")
-        for shape in shapes:
+            raise InputError(f"{self.name}: the callable returned {values.dtype} values. {advice}")
+        self.is_boolean = values.dtype == bool
+        for shape in self.shapes:
             # DOLFINx's own convention is a tensor flattened to rows.
             if values.shape[:-1] in (shape, (int(np.prod(shape)),)):
                 return np.moveaxis(values.reshape(*shape, count), -1, 0)[:given].astype(np.float64)
         raise InputError(
-            f"{self._name}: the callable returned values of shape {values.shape[:-1]}. {advice}"
+            f"{self.name}: the callable returned values of shape {values.shape[:-1]}. {advice}"
         )
 
-    def _store(self, samples: Array | None) -> None:
-        size = int(np.prod(self._shape))
-        samples = np.empty(0) if samples is None else samples
-        samples = samples.reshape(len(self._cells), len(self._points), size)
-        values = self._to_nodes @ samples
-        if self._positive:
-            diagonal = np.s_[:, :, :: (self._shape[0] + 1 if self._shape else 1)]
-            least = (self._to_lattice @ values[diagonal]).min(axis=1)
-            dips = (least < samples[diagonal].min(axis=1) / 2).any(axis=1)
-            values[dips] = samples[dips].mean(axis=1, keepdims=True)
-        assign(self.function, self._cells, values)
+
+class Sampled(Pointwise):
+    """A callable as a function: its interpolant, and its values for each quadrature rule."""
+
+    def __init__(self, callback: Callback, degree: int) -> None:
+        self.callback, self._degree = callback, degree
+        values = self._interpolate()
+        space = broken.broken_space(callback.region.mesh(callback.grid), degree, callback.shapes[0])
+        super().__init__(space, broken.shared_vector(space), callback.name)
+        broken.assign(self, callback.region.rows(callback.grid), values)
+        self._rules: dict[Any, _InEntities] = {}
+
+    def refresh(self) -> None:
+        """Call the callable again."""
+        broken.assign(self, self.callback.region.rows(self.callback.grid), self._interpolate())
+        for samples in self._rules.values():
+            samples.refresh()
+
+    def at_rule(self, on_sides: bool, points: Array, weights: Array) -> Expr:
+        """Its true values at the points of a rule for the cells, or for their sides."""
+        key = (on_sides, points.tobytes(), weights.tobytes())
+        if key not in self._rules:
+            kind = _OnSides if on_sides and not self.callback.region.on_boundary else _InEntities
+            self._rules[key] = kind(self.callback, points, weights)
+        return self._rules[key].expression
+
+    def _interpolate(self) -> Array:
+        """The nodal values. A cell with a jump gets a linear function, which cannot overshoot."""
+        callback, degree = self.callback, self._degree
+        cell = callback.region.reference_cell(callback.grid)
+        points, lattice = broken.nodes(cell, degree), broken.nodes(cell, 2 * degree)
+        values = callback.at(points)
+        if degree < 2:
+            return values
+        # Axes: node or point, entity, component.
+        by_node = np.ascontiguousarray(values.swapaxes(0, 1))
+        between = np.tensordot(
+            broken.broken_element(cell, degree).tabulate(0, lattice)[0], by_node, 1
+        )
+        low, high = by_node.min(axis=0), by_node.max(axis=0)
+        noise = 1e-12 * np.maximum(high, -low)
+        leaves = (between.max(axis=0) > high + noise) | (between.min(axis=0) < low - noise)
+        suspects = np.flatnonzero(leaves.any(axis=1))
+        true = callback.at(lattice, callback.region.entities[suspects]).swapaxes(0, 1)
+        miss = np.abs(between[:, suspects] - true).max(axis=0)
+        rough = suspects[(miss > (ROUGH * (high - low) + noise)[suspects]).any(axis=1)]
+        linear = broken.broken_element(cell, 1).tabulate(0, points)[0]
+        values[rough] = linear @ values[rough][:, linear.argmax(axis=0)]
+        return values
+
+
+class _InEntities:
+    """A callable's values at the points of a rule, in each cell or facet of its region."""
+
+    def __init__(self, callback: Callback, points: Array, weights: Array) -> None:
+        self._callback, self._points = callback, points
+        msh = callback.region.mesh(callback.grid)
+        self.expression = _at_points(msh, callback.shapes[0], points, weights)
+        self.refresh()
+
+    def refresh(self) -> None:
+        callback = self._callback
+        rows = callback.region.rows(callback.grid)
+        broken.assign(self.expression, rows, callback.at(self._points))
+
+
+class _OnSides(_InEntities):
+    """The values of a callable for cells on each facet, as seen from the cells on either side.
+
+    Each rank fills in the sides of its own cells, so nothing is shared with ghosts.
+    """
+
+    def __init__(self, callback: Callback, points: Array, weights: Array) -> None:
+        self._callback, self._points, grid = callback, points, callback.grid
+        self._cells = np.repeat(callback.region.entities, grid.cell_facets.shape[1])
+        self._facets = grid.cell_facets[callback.region.entities].ravel()
+        first = np.full(grid.num_facets, -1.0)
+        first[self._facets] = self._cells
+        self._is_first = first[self._facets] == self._cells
+        number, first_number = (broken.broken_function(m, 0) for m in (grid.mesh, grid.facet_mesh))
+        broken.assign(number, slice(grid.num_cells), np.arange(float(grid.num_cells)), share=False)
+        broken.assign(first_number, grid.facet_cells, first, share=False)
+        self._sides = [
+            _at_points(grid.facet_mesh, callback.shapes[0], points, weights) for _ in range(2)
+        ]
+        self.expression = ufl.conditional(ufl.eq(number, first_number), *self._sides)
+        self.refresh()
+
+    def refresh(self) -> None:
+        grid = self._callback.grid
+        x = grid.push_forward(grid.tdim - 1, self._facets, self._points)
+        middles = grid.push_forward(grid.tdim, self._cells, broken.nodes(grid.cell_type, 0))
+        values = self._callback.limits(x, middles)
+        for side, chosen in zip(self._sides, (self._is_first, ~self._is_first), strict=True):
+            broken.assign(side, grid.facet_cells[self._facets[chosen]], values[chosen], share=False)
+
+
+def _at_points(msh: Any, shape: Shape, points: Array, weights: Array) -> fem.Function:
+    element = basix.ufl.quadrature_element(msh.basix_cell(), shape, points=points, weights=weights)
+    space = broken.shared_space(msh, element)
+    return fem.Function(space, broken.shared_vector(space))
+
+
+def _are_inside(cell: basix.CellType, points: Array) -> bool:
+    return bool(broken.broken_element(cell, 1).tabulate(0, points).min() > INSET**2)
 
 
 def _stacked(values: Any, count: int) -> np.ndarray:

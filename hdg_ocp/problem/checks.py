@@ -1,9 +1,9 @@
 """Checks on the values of the data, which may change between solves."""
 
-import logging
 import warnings
 
-import basix
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,70 +13,56 @@ from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.errors import InputError, StabilisationWarning
-from hdg_ocp.mesh.measures import Region
-from hdg_ocp.mesh.point_values import FacetProjection, in_cells, on_sides
-from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.mesh.point_values import SAMPLE_DEGREE, FacetProjection, on_sides, sample
+from hdg_ocp.mesh.region import Region
+from hdg_ocp.problem.equation import Equation
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import anywhere, log, lowest
-
-# Values are checked at the points of a quadrature rule of this degree.
-CHECK_DEGREE = 3
+from hdg_ocp.runtime.parallel import anywhere, lowest
 
 
-def sample(
-    grid: Grid, value: Expr, region: Region, degree: int = CHECK_DEGREE
-) -> tuple[Array, ...]:
-    """Values by place and point, and the places: the midpoints of a region's cells or facets."""
-    entities = np.flatnonzero(region.mask)
-    if isinstance(value, fem.Constant):
-        entities = entities[:1]
-    if region.on_boundary:
-        values = FacetProjection(grid, value, region, degree=0, quadrature=None)()[entities]
-    else:
-        values = in_cells(grid, value, entities, basix.make_quadrature(grid.cell_type, degree)[0])
-    return values, grid.midpoints(grid.tdim - region.on_boundary, entities)
-
-
-def check_values(coefficients: ResolvedProblem) -> None:
-    """Refuse data for which the problem has no meaning."""
-    grid, law = coefficients.domain.grid, coefficients.control
-    coefficients.data.check_inputs()
-    gamma = grid.comm.allreduce([float(coefficients.gamma.value)])
+def check_equation(equation: Equation) -> None:
+    """Refuse data for which the state equation, or gamma, has no meaning."""
+    grid = equation.grid
+    equation.data.check_inputs()
+    gamma = grid.comm.allreduce([float(equation.gamma.value)])
     if min(gamma) <= 0:
         raise InputError(
             f"gamma must be positive, but it is {min(gamma):g}. For a control that costs "
             "almost nothing, take a small value such as 1e-8."
         )
-    _check_diffusion(grid, coefficients.diffusion, coefficients.everywhere)
-    if law.sparsity is not None:
-        least, place = lowest(grid.comm, *sample(grid, law.sparsity, law.region))
-        if least < 0:
-            raise InputError(f"sparsity must not be negative, but it is {least:g} near {place}.")
-    if law.lower is not None and law.upper is not None:
-        if isinstance(law.lower, fem.Constant) and isinstance(law.upper, fem.Constant):
-            width = coefficients.number(law.upper.value - law.lower.value)
-        else:
-            width = ufl.conditional(ufl.le(law.lower, law.upper), 0, law.upper - law.lower)
-        least, place = lowest(grid.comm, *sample(grid, width, law.region))
-        if least < 0:
-            find_not_finite(coefficients)
-            raise InputError(
-                f"lower exceeds upper, by {-least:g} near {place}, so no control is feasible. "
-                "Give lower <= upper."
-            )
+    _check_diffusion(grid, equation.diffusion, equation.everywhere)
 
 
-def warn_of_idle_targets(coefficients: ResolvedProblem) -> None:
-    """Warn of a boundary target that no control can move."""
-    comm = coefficients.domain.grid.comm
-    for region in (target.region for target in coefficients.targets):
-        if region.on_boundary and not anywhere(comm, region.mask & ~coefficients.fixed):
-            message = (
-                "A BoundaryTarget lies wholly on Dirichlet facets, so it only adds a constant to "
-                "the cost. Give boundary= a list that leaves those facets out."
-            )
-            log(comm, message, logging.WARNING)
+def value_range(
+    equation: Equation, value: Expr, region: Region, name: str, positive: bool = False
+) -> tuple[float, float]:
+    """The least and the greatest value of a datum that must not be negative, or be positive."""
+    comm = equation.grid.comm
+    values, places = sample(equation.grid, value, region)
+    least, place = lowest(comm, values, places)
+    if least < 0 or (positive and least == 0):
+        find_not_finite(equation)
+        must = "be positive" if positive else "not be negative"
+        raise InputError(f"{name} must {must}, but it is {least:g} near {place}.")
+    return least, comm.allreduce(float(values.max(initial=0)), op=MPI.MAX)
+
+
+def check_order(
+    equation: Equation, lower: Expr, upper: Expr, region: Region, prefix: str, bounded: str
+) -> None:
+    """Refuse a lower bound above the upper one."""
+    if isinstance(lower, fem.Constant) and isinstance(upper, fem.Constant):
+        width = equation.number(upper.value - lower.value)
+    else:
+        width = ufl.conditional(ufl.le(lower, upper), 0, upper - lower)
+    least, place = lowest(equation.grid.comm, *sample(equation.grid, width, region))
+    if least < 0:
+        find_not_finite(equation)
+        raise InputError(
+            f"{prefix}lower exceeds upper, by {-least:g} near {place}, so no {bounded} is "
+            "feasible. Give lower <= upper."
+        )
 
 
 def check_cells(grid: Grid) -> None:
@@ -120,10 +106,10 @@ def _refuse_not_finite(grid: Grid, name: str, values: Array, places: Array) -> N
         raise NotFiniteError(f"{name} is NaN or infinite near {place}. Correct it there.")
 
 
-def find_not_finite(coefficients: ResolvedProblem, degree: int = CHECK_DEGREE) -> None:
+def find_not_finite(equation: Equation, degree: int = SAMPLE_DEGREE) -> None:
     """Raise an error that names a datum that is NaN or infinite, if there is one."""
-    grid = coefficients.domain.grid
-    for role, value in coefficients.data.converted:
+    grid = equation.grid
+    for role, value in equation.data.converted:
         if role.infinity is not None:
             value = ufl.conditional(ufl.gt(value * np.sign(role.infinity), 0), 0, value)
         if role.region.on_boundary:
@@ -133,16 +119,6 @@ def find_not_finite(coefficients: ResolvedProblem, degree: int = CHECK_DEGREE) -
                 raise NotFiniteError(f"{role.name} is NaN or infinite. {error}") from None
         else:
             _refuse_not_finite(grid, role.name, *sample(grid, value, role.region, degree))
-
-
-def fixes_the_level(coefficients: ResolvedProblem) -> bool:
-    """Whether anything keeps a constant from solving the homogeneous state equation."""
-    grid = coefficients.domain.grid
-    sinks = [(coefficients.reaction, coefficients.everywhere)]
-    sinks += [(piece.value, piece.region) for piece in coefficients.robin]
-    return coefficients.has_dirichlet or any(
-        anywhere(grid.comm, sample(grid, value, region)[0] != 0) for value, region in sinks
-    )
 
 
 def warn_if_unstable(grid: Grid, tau: Expr, velocity: Expr) -> None:

@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.algorithms.replace import Replacer
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from hdg_ocp.condensation.broken import assign, broken_space
+from hdg_ocp.condensation.broken import assign, broken_function
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain
-from hdg_ocp.mesh.measures import Region
 from hdg_ocp.mesh.point_values import domains_of
-from hdg_ocp.problem.callables import Sampler, Shape
-from hdg_ocp.problem.conditions import Datum
+from hdg_ocp.mesh.region import Region
+from hdg_ocp.mesh.transfer import Transfer
+from hdg_ocp.problem.callables import Callback, Sampled, Shape
+from hdg_ocp.problem.parts import Datum
 from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
 
 
@@ -41,14 +45,12 @@ class Role:
         name: Its name in errors.
         region: Where it needs a value.
         shapes: The shapes that it may have.
-        positive: Whether interpolation must keep it positive.
         infinity: The one infinite number that it may be.
     """
 
     name: str
     region: Region
     shapes: tuple[Shape, ...] = ((),)
-    positive: bool = False
     infinity: float | None = None
 
 
@@ -57,15 +59,17 @@ class Converter:
 
     Args:
         domain: The mesh and its groups.
-        degree: The degree to which callables are interpolated.
+        degree: The degree of the polynomials that stand in for callables.
 
     Attributes:
         converted: Each datum so far, with its role.
+        remarks: What the user should be warned of.
     """
 
     def __init__(self, domain: Domain, degree: int) -> None:
         self._domain, self._grid, self._degree = domain, domain.grid, degree
-        self._samplers: list[Sampler] = []
+        self._followed: list[Sampled | Transfer] = []
+        self.remarks: list[str] = []
         self._inputs: list[tuple[Role, fem.Constant | fem.Function]] = []
         self.converted: list[tuple[Role, Expr]] = []
 
@@ -76,9 +80,9 @@ class Converter:
         return expression
 
     def refresh(self) -> None:
-        """Call the callables again."""
-        for sampler in self._samplers:
-            sampler.refresh()
+        """Call the callables again, and interpolate from other meshes again."""
+        for source in self._followed:
+            source.refresh()
 
     def check_inputs(self) -> None:
         """Check the present values of the Constants and Functions in the data."""
@@ -93,13 +97,11 @@ class Converter:
     def _convert(self, value: Datum, role: Role) -> Expr:
         if isinstance(value, Mapping):
             return self._piecewise(value, role)
-        if callable(value) and not isinstance(value, Expr):
-            shapes = list(role.shapes)
-            sampler = Sampler(
-                self._grid, value, role.name, role.region, self._degree, shapes, role.positive
-            )
-            self._samplers.append(sampler)
-            return sampler.function
+        if is_callable(value):
+            callback = Callback(self._grid, value, role.name, role.region, role.shapes)
+            self._followed.append(sampled := Sampled(callback, self._degree))
+            return sampled
+        value = self._brought_over(value, role)
         with collective(self._grid.comm):
             expression = self._plain(value, role)
             if isinstance(expression, Number) and _is_number(value) and value == 0:
@@ -111,6 +113,34 @@ class Converter:
                     f"but it is {_describe_shape(expression.ufl_shape)}."
                 )
             return expression
+
+    def _brought_over(self, value: Datum, role: Role) -> Datum:
+        """A datum with its functions of other meshes interpolated onto ours."""
+        if isinstance(value, list | tuple):
+            return [self._brought_over(part, role) for part in value]
+        if not isinstance(value, Expr) or value.ufl_free_indices:
+            return value
+        grid, functions = self._grid, extract_coefficients(value)
+        ours = (grid.mesh._cpp_object, grid.facet_mesh._cpp_object)
+        foreign = [
+            f
+            for f in functions
+            if isinstance(f, fem.Function)
+            and not any(f.function_space.mesh._cpp_object is m for m in ours)
+        ]
+        for function in foreign:
+            self._check_values(function, role)
+        # A gradient is better taken before the interpolation, where that is possible.
+        is_whole = len(foreign) == len(functions) > 0 and len(domains_of(value)) == 1
+        is_whole &= not extract_type(value, (ufl.classes.GeometricQuantity, ufl.Argument))
+        transfers = {
+            part: Transfer(part, grid, role.name, role.region.cells(grid))
+            for part in ([value] if is_whole else foreign)
+        }
+        self._followed += transfers.values()
+        if is_whole:
+            return transfers[value].function
+        return substituted(value, {part: t.function for part, t in transfers.items()})
 
     def _plain(self, value: Datum, role: Role) -> Expr:
         if isinstance(value, ufl.classes.Zero):
@@ -159,7 +189,7 @@ class Converter:
         if not domains_of(terminal) <= meshes:
             raise InputError(
                 f"{name} is defined on another mesh than the problem's. Build it from the "
-                "problem's mesh, or interpolate it there (Function.interpolate_nonmatching)."
+                "problem's mesh, or give it as a Function, which is interpolated."
             )
         if isinstance(terminal, ufl.classes.GeometricFacetQuantity) and not role.region.on_boundary:
             raise InputError(f"{name} uses {type(terminal).__name__}, which only facets have.")
@@ -168,13 +198,17 @@ class Converter:
         if isinstance(terminal, ufl.classes.RealValue):
             _check_finite(float(terminal), Role(name, role.region))
         if isinstance(terminal, ufl.Coefficient | ufl.Constant):
-            if not isinstance(terminal, fem.Function | fem.Constant):
-                raise InputError(f"{name} holds a symbol without values. Use DOLFINx's own types.")
-            if terminal.dtype != np.float64:
-                raise InputError(f"{name} has values of type {terminal.dtype}. Use float64.")
-            if isinstance(terminal, fem.Function) and terminal.ufl_element().is_quadrature:
-                raise InputError(f"{name} has a quadrature element. Project it onto a DG space.")
-            self._inputs.append((role, terminal))
+            self._check_values(terminal, role)
+
+    def _check_values(self, terminal: Expr, role: Role) -> None:
+        name = role.name
+        if not isinstance(terminal, fem.Function | fem.Constant):
+            raise InputError(f"{name} holds a symbol without values. Use DOLFINx's own types.")
+        if terminal.dtype != np.float64:
+            raise InputError(f"{name} has values of type {terminal.dtype}. Use float64.")
+        if isinstance(terminal, fem.Function) and terminal.ufl_element().is_quadrature:
+            raise InputError(f"{name} has a quadrature element. Project it onto a DG space.")
+        self._inputs.append((role, terminal))
 
     def _piecewise(self, pieces: Mapping[Any, Datum], role: Role) -> Expr:
         grid = self._grid
@@ -182,6 +216,8 @@ class Converter:
         piece_of = np.full(grid.num_cells, -1)
         keys = sorted(pieces, key=lambda key: key is None)
         for index, key in enumerate(keys):
+            if role.region.on_boundary and self._domain.has_facet_group(key):
+                self._doubt_facet_key(key, role)
             cells = piece_of < 0 if key is None else self._domain.cells(key, role.name)
             if anywhere(grid.comm, cells & needed & (piece_of >= 0)):
                 raise InputError(
@@ -200,6 +236,33 @@ class Converter:
         ]
         fixed = [_is_new_number(v, pieces[key]) for v, key in zip(values, keys, strict=True)]
         return _join(grid, values, fixed, piece_of)
+
+    def _doubt_facet_key(self, key: Any, role: Role) -> None:
+        cure = (
+            "For values by group of facets, give a condition for each, as in "
+            f"boundary=[Dirichlet(value, on={key!r}), ...]."
+        )
+        try:
+            self._domain.cells(key)
+        except InputError:
+            raise InputError(
+                f"{role.name}: the keys of a dict are groups of cells, and the mesh has no group "
+                f"of cells {key!r}, only one of facets. {cure}"
+            ) from None
+        self.remarks.append(
+            f"{role.name}: the key {key!r} is taken as a group of cells, but there is a group of "
+            f"facets {key!r} too. {cure}"
+        )
+
+
+def is_callable(value: Datum) -> bool:
+    """Whether a datum is a NumPy-style callable. UFL's expressions can be called too."""
+    return callable(value) and not isinstance(value, Expr)
+
+
+def substituted(value: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+    """``ufl.replace``, without its slow expansion of derivatives."""
+    return map_expr_dag(Replacer(mapping), value) if mapping else value
 
 
 def _join(grid: Grid, values: list[Expr], fixed: list[bool], piece_of: np.ndarray) -> Expr:
@@ -224,7 +287,7 @@ def _join(grid: Grid, values: list[Expr], fixed: list[bool], piece_of: np.ndarra
 
 
 def _cellwise(grid: Grid, values: np.ndarray, shape: Shape) -> fem.Function:
-    function = fem.Function(broken_space(grid.mesh, 0, shape))
+    function = broken_function(grid.mesh, 0, shape)
     assign(function, slice(grid.num_cells), values)
     return function
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import ufl
 from ufl.core.expr import Expr
 
+from hdg_ocp.runtime.arrays import Array
+
 
 class Fields(NamedTuple):
     """The three fields of one equation: (q, y, y_hat), (p, z, z_hat), or their test functions."""
@@ -12,6 +14,19 @@ class Fields(NamedTuple):
     flux: Expr
     value: Expr
     trace: Expr
+
+
+class Nodal(NamedTuple):
+    """One equation's value and trace as arrays, with a row per owned cell and per facet."""
+
+    value: Array
+    trace: Array
+
+
+def nodal(cell_values: Array, traces: Array, equation: int, equations: int, dim: int) -> Nodal:
+    """Views of one equation's entries among the unknowns, or the loads, of all."""
+    first = (equation + 1) * (dim + 1) - 1
+    return Nodal(cell_values[:, first :: equations * (dim + 1)], traces[:, equation::equations])
 
 
 def split(cells: Expr, traces: Expr) -> list[Fields]:

@@ -2,23 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 from dolfinx.mesh import Mesh
 
+from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain, as_domain
-from hdg_ocp.problem.checks import check_values, warn_of_idle_targets
-from hdg_ocp.problem.conditions import (
-    BoundaryTarget,
-    Datum,
-    Dirichlet,
-    DistributedControl,
-    FluxControl,
-    Immutable,
-    Neumann,
-    Robin,
-    Target,
-)
+from hdg_ocp.problem.conditions import Condition
+from hdg_ocp.problem.parts import Datum, Immutable
 from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.problem.terms.any_control import AnyControl
+from hdg_ocp.problem.terms.base import AnyTarget
+from hdg_ocp.problem.terms.distributed_control import DistributedControl
+from hdg_ocp.runtime.parallel import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,28 +38,38 @@ class ControlProblem(Immutable):
         source: A scalar.
         boundary: A datum for the state on the whole boundary, or a list of ``Dirichlet``,
             ``Neumann`` and ``Robin``. Facets that a list leaves out have no diffusive flux.
-        control: A ``DistributedControl`` or a ``FluxControl``.
+        control: A ``DistributedControl`` or a ``FluxControl``, or a list of these.
     """
 
     domain: Domain
     _: KW_ONLY
-    target: Datum | Sequence[Target | BoundaryTarget]
+    target: Datum | Sequence[AnyTarget]
     gamma: Datum
     diffusion: Datum = 1
     velocity: Datum = None
     reaction: Datum = 0
     source: Datum = 0
-    boundary: Datum | Sequence[Dirichlet | Neumann | Robin] = 0
-    control: DistributedControl | FluxControl = field(default_factory=DistributedControl)
+    boundary: Datum | Sequence[Condition] = 0
+    control: AnyControl | Sequence[AnyControl] = field(default_factory=DistributedControl)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "domain", as_domain(self.domain))
         super().__post_init__()
-        coefficients = ResolvedProblem(self.domain, self, degree=0)
-        check_values(coefficients)
-        warn_of_idle_targets(coefficients)
+        # Resolved coarsely and thrown away, so that a mistake is reported where it is made.
+        outline = ResolvedProblem(self, degree=0, callable_degree=0)
+        outline.check()
+        warn(self.mesh.comm, outline.data.remarks)
 
     @property
     def mesh(self) -> Mesh:
         """The DOLFINx mesh."""
         return self.domain.mesh
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a ``ControlProblem``."""
+    if not isinstance(problem, ControlProblem):
+        raise InputError(
+            f"Expected a ControlProblem, not a {type(problem).__name__}. "
+            "Of a manufactured example, pass its .problem."
+        )

@@ -3,9 +3,12 @@
 import ctypes
 import logging
 import signal
+import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,6 +20,9 @@ from petsc4py import PETSc
 from hdg_ocp.errors import HDGError
 
 logger = logging.getLogger("hdg_ocp")
+
+# How long a rank with an uncaught exception waits for the others to raise too.
+GRACE_SECONDS = 2
 
 
 @contextmanager
@@ -90,6 +96,33 @@ def log(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
     """Report progress, once for all ranks."""
     if comm.rank == 0:
         logger.log(level, message)
+
+
+def warn(comm: MPI.Comm, remarks: Iterable[str]) -> None:
+    """Log each of some remarks once, as a warning."""
+    for remark in dict.fromkeys(remarks):
+        log(comm, remark, logging.WARNING)
+
+
+def end_all_ranks_on_exceptions() -> None:
+    """Let an exception that ends one rank's script end the others', which would wait for ever."""
+    comm, show = MPI.COMM_WORLD, sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        show(kind, error, trace)
+        if MPI.Is_finalized() or sys.flags.inspect or hasattr(sys, "ps1"):
+            return
+        sys.stdout.flush()
+        sys.stderr.flush()
+        # Most exceptions are raised on all ranks, which can then end in good order.
+        others, deadline = comm.Ibarrier(), time.monotonic() + GRACE_SECONDS
+        while not others.Test():
+            if time.monotonic() > deadline:
+                comm.Abort(1)
+            time.sleep(0.01)
+
+    if comm.size > 1:
+        sys.excepthook = hook
 
 
 @contextmanager

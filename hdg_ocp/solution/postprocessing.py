@@ -1,6 +1,6 @@
 """Reconstruction of degree k + 1, cell by cell, from the flux and the cell mean."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import basix.ufl
 import ufl
@@ -8,19 +8,19 @@ from dolfinx import fem
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import assign, broken_element, broken_space
+from hdg_ocp.condensation.broken import assign, broken_element, broken_function
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.kernels import CELL, LOAD
 from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.measures import Measures
-from hdg_ocp.problem.resolved import inverse_times
-from hdg_ocp.solution.control import control_expression, control_function
-from hdg_ocp.solution.results import Snapshot, Solution, StateSolution
+from hdg_ocp.problem.equation import inverse_times
+from hdg_ocp.solution.results import Result, Solution, StateSolution
+from hdg_ocp.solution.snapshot import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
-class Postprocessed:
+class Postprocessed(Result):
     """Fields of one degree more than the solution's.
 
     Attributes:
@@ -38,6 +38,11 @@ class Postprocessed:
     control_expression: Expr | None = field(repr=False)
     snapshot: Snapshot = field(repr=False)
 
+    @property
+    def controls(self) -> tuple[fem.Function, ...]:
+        """Each control. One with shapes, or a Dirichlet control, stays as it was."""
+        return tuple(result.function for result in self.snapshot.controls)
+
 
 def postprocess(solution: StateSolution) -> Postprocessed:
     """The state, adjoint and control of degree k + 1, which converge with order k + 2 for k >= 1.
@@ -48,28 +53,35 @@ def postprocess(solution: StateSolution) -> Postprocessed:
     if not isinstance(solution, StateSolution):
         raise InputError(f"postprocess takes a Solution, not a {type(solution).__name__}.")
     grid, snapshot, degree = solution.problem.domain.grid, solution.snapshot, solution.degree + 1
-    space = broken_space(solution.problem.mesh, degree)
-    state = _reconstruct(grid, space, snapshot.diffusion, solution.flux, solution.state)
+    if snapshot.diffusion is None:
+        raise InputError("A loaded solution does not hold the diffusion. Postprocess it first.")
+    state = _reconstruct(grid, degree, snapshot.diffusion, solution.flux, solution.state)
     if not isinstance(solution, Solution):
         return Postprocessed(degree, state, None, None, None, snapshot)
-    adjoint = _reconstruct(grid, space, snapshot.diffusion, solution.adjoint_flux, solution.adjoint)
-    control = control_function(grid, snapshot.law, adjoint)
-    expression = control_expression(grid, snapshot.law, adjoint)
-    return Postprocessed(degree, state, adjoint, control, expression, snapshot)
+    adjoint = _reconstruct(
+        grid, degree, snapshot.diffusion, solution.adjoint_flux, solution.adjoint
+    )
+    controls = [control.improved(grid, adjoint) for control in snapshot.controls]
+    first, snapshot = controls[0], replace(snapshot, controls=controls)
+    return Postprocessed(degree, state, adjoint, first.function, first.expression(grid), snapshot)
+
+
+def rule_for(grid: Grid, degree: int, diffusion: Expr) -> Measures:
+    """The measures with which fields of some degree are reconstructed."""
+    is_exact = grid.is_affine and isinstance(diffusion, fem.Constant)
+    return Measures(grid, max(2 * degree - 2, degree) if is_exact else 2 * degree + 1)
 
 
 def _reconstruct(
-    grid: Grid, space: fem.FunctionSpace, diffusion: Expr, flux: Expr, value: fem.Function
+    grid: Grid, degree: int, diffusion: Expr, flux: Expr, value: fem.Function
 ) -> fem.Function:
-    element = space.ufl_element()
+    element = broken_element(grid.cell_type, degree)
     # A constant multiplier per cell enforces the mean.
     with_multiplier = basix.ufl.mixed_element([element, broken_element(grid.cell_type, 0)])
     local_space = ufl.FunctionSpace(grid.mesh.ufl_domain(), with_multiplier)
     y, multiplier = ufl.TrialFunctions(local_space)
     w, one = ufl.TestFunctions(local_space)
-    is_exact = grid.is_affine and isinstance(diffusion, fem.Constant)
-    degree = max(2 * element.degree - 2, element.degree) if is_exact else 2 * element.degree + 1
-    dx = Measures(grid, degree).dx
+    dx = rule_for(grid, degree, diffusion).dx
     blocks = {
         (CELL, CELL): (dot(grad(y), grad(w)) + multiplier * w + y * one) * dx,
         (CELL, LOAD): (value * one - dot(inverse_times(diffusion, flux), grad(w))) * dx,
@@ -77,6 +89,6 @@ def _reconstruct(
     local = LocalSolver(grid, blocks)
     values = local.new_cell_values()
     local.eliminate(solution=values)
-    result = fem.Function(space, name=value.name)
+    result = broken_function(grid.given_mesh, degree, name=value.name)
     assign(result, slice(grid.num_cells), values[:, :-1])
     return result

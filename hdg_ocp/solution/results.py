@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, NoReturn, Self
 
-import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
-from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.problem.conversion import Number
-from hdg_ocp.problem.resolved import ControlLaw, Piece, ResolvedProblem
+from hdg_ocp.mesh.domain import Where
 from hdg_ocp.problem.statement import ControlProblem
-from hdg_ocp.solution.control import control_expression
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.solution.readouts import boundary_flux, probe
+from hdg_ocp.solution.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -40,50 +39,39 @@ class Report:
     seconds: Mapping[str, float]
 
 
-class Snapshot:
-    """The data that later work on a solution needs, with the values that they had in the solve."""
+class Result:
+    """What holds fields on a mesh, which neither ``pickle`` nor ``deepcopy`` can take."""
 
-    def __init__(self, coefficients: ResolvedProblem) -> None:
-        self._grid: Grid = coefficients.domain.grid
-        self._diffusion, self._law = coefficients.diffusion, coefficients.control
-        self._targets = coefficients.targets
-        law = self._law
-        data = [self._diffusion, law.gamma, law.lower, law.upper, law.sparsity]
-        data += [target.value for target in self._targets]
-        self._copies: dict[Expr, Expr] = {}
-        for value in data:
-            for terminal in () if value is None else traverse_unique_terminals(value):
-                if isinstance(terminal, fem.Constant | fem.Function):
-                    self._copies.setdefault(terminal, terminal)
-        # In the order of their creation, which compiled forms depend on.
-        for terminal in sorted(self._copies, key=lambda t: t.count()):
-            is_function = isinstance(terminal, fem.Function)
-            copy = terminal.copy() if is_function else Number(self._grid, terminal.value)
-            self._copies[terminal] = copy
+    state: fem.Function
+    snapshot: Snapshot
 
-    def _frozen(self, value: Expr | None) -> Expr:
-        return value if value is None else ufl.replace(value, self._copies)
+    def probe(self, points: Any, field: str = "state") -> Array:
+        """The values of a field at some points, as an array on every rank.
 
-    @property
-    def diffusion(self) -> Expr:
-        """The diffusion."""
-        return self._frozen(self._diffusion)
+        Where the field jumps, as on a facet, the value is the mean over the cells that touch the
+        point. A field on facets takes points on them.
 
-    @property
-    def law(self) -> ControlLaw:
-        """The control's region and law."""
-        law = self._law
-        values = (law.gamma, law.lower, law.upper, law.sparsity)
-        return ControlLaw(law.region, *map(self._frozen, values))
+        Args:
+            points: A row of coordinates for each point, the same on every rank.
+            field: The name of an attribute, such as ``"flux"``; or ``"controls[1]"``.
+        """
+        return probe(self, points, field)
 
-    @property
-    def targets(self) -> list[Piece]:
-        """The targets."""
-        return [Piece(target.region, self._frozen(target.value)) for target in self._targets]
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            f"A {type(self).__name__} cannot be pickled or deep-copied, since its mesh is spread "
+            "over MPI's ranks. It never changes, so it needs no copy. To store it, use "
+            "hdg_ocp.save(solution, path) and hdg_ocp.load(path)."
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StateSolution:
+class StateSolution(Result):
     """The state for a given control.
 
     Attributes:
@@ -109,6 +97,16 @@ class StateSolution:
     report: Report
     snapshot: Snapshot = field(repr=False)
 
+    def boundary_flux(self, on: Where = None, convective: bool = False) -> float:
+        """The integral of the scheme's outward numerical flux over some boundary facets.
+
+        Args:
+            on: The facets; None is the whole boundary.
+            convective: Add what the flow carries out, velocity.n y_hat. For a velocity without
+                divergence, the whole boundary's flux then balances the sources to rounding.
+        """
+        return boundary_flux(self.problem.domain, self.snapshot, on, convective)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(StateSolution):
@@ -118,8 +116,8 @@ class Solution(StateSolution):
         adjoint: z.
         adjoint_flux: p = -kappa grad z.
         adjoint_trace: z_hat, on the mesh of all facets.
-        control: The control's values at the nodes of degree k, and zero outside its region.
-            A flux control lives on the mesh of all facets.
+        control: The first control's values at the nodes of degree k, and zero outside its
+            region. A control on a wall lives on the mesh of all facets.
     """
 
     adjoint: fem.Function = field(repr=False)
@@ -128,8 +126,17 @@ class Solution(StateSolution):
     control: fem.Function = field(repr=False)
 
     @property
+    def controls(self) -> tuple[fem.Function, ...]:
+        """Each control, as ``control`` is the first."""
+        return (self.control, *(result.function for result in self.snapshot.controls[1:]))
+
+    @property
     def control_expression(self) -> Expr:
         """The exact pointwise control in UFL, with the kinks that bounds and sparsity give it."""
-        law = self.snapshot.law
-        adjoint = self.adjoint_trace if law.region.on_boundary else self.adjoint
-        return control_expression(self.problem.domain.grid, law, adjoint)
+        return self.snapshot.controls[0].expression(self.problem.domain.grid)
+
+    @property
+    def control_expressions(self) -> tuple[Expr, ...]:
+        """Each control, as ``control_expression`` is the first."""
+        grid = self.problem.domain.grid
+        return tuple(result.expression(grid) for result in self.snapshot.controls)

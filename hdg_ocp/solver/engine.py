@@ -13,13 +13,14 @@ from hdg_ocp.linalg.options import chosen_options
 from hdg_ocp.linalg.traces import METHODS
 from hdg_ocp.linalg.whole import WholeSystem
 from hdg_ocp.problem import checks
-from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.runtime.parallel import parallel_work
 from hdg_ocp.runtime.timing import Timer
-from hdg_ocp.scheme.optimality import OptimalitySystem, check_problem
-from hdg_ocp.solution.results import Report
+from hdg_ocp.scheme.optimality import OptimalitySystem
+from hdg_ocp.solution.results import Report, Result
 from hdg_ocp.solver.hints import hints_for
 from hdg_ocp.solver.newton import Newton
+from hdg_ocp.solver.start import take_start
 
 
 class Engine:
@@ -28,6 +29,7 @@ class Engine:
     Args:
         problem: The problem.
         method, condense, rtol, petsc_options: As for ``Solver``.
+        reused: Whether it will solve more than once.
         discretisation: The arguments of ``OptimalitySystem``.
     """
 
@@ -39,6 +41,7 @@ class Engine:
         condense: bool = True,
         rtol: float = 1e-10,
         petsc_options: Mapping[str, Any] | None = None,
+        reused: bool = False,
         **discretisation: Any,
     ) -> None:
         check_problem(problem)
@@ -53,34 +56,37 @@ class Engine:
             self._linear = (CondensedSystem if condense else WholeSystem)(
                 system.spaces,
                 blocks,
-                system.coefficients.fixed,
+                system.resolved.fixed,
                 method,
                 chosen_options(petsc_options),
                 self.timer,
+                reused,
             )
             self._newton = None if is_linear else Newton(system, blocks, self._linear, self.timer)
 
-    def solve(self) -> Report:
+    def solve(self, start: Result | None = None) -> Report:
         """Leave the solution in the system's iterate. The report has no seconds yet."""
         if self._is_closed:
             raise HDGError("This Solver is closed. Make a new one.")
         system = self.system
         is_warm, self._is_solved = self._is_solved, False
         try:
-            report = self._solve(is_warm)
+            report = self._solve(is_warm or start is not None, start)
         except NotFiniteError:
-            checks.find_not_finite(system.coefficients, system.data_degree)
+            checks.find_not_finite(system.resolved, system.measures.data_degree)
             raise
         self._is_solved = True
         return report
 
-    def _solve(self, is_warm: bool) -> Report:
+    def _solve(self, is_warm: bool, start: Result | None) -> Report:
         system, linear = self.system, self._linear
         with self.timer.phase("set up"):
             system.refresh()
+            if start is not None:
+                take_start(system, start)
             boundary_values = system.boundary_values()
             if self._takes_hints:
-                data = system.coefficients
+                data = system.resolved
                 linear.advise(hints_for(system.grid, data.velocity, data.diffusion))
         if self._newton is None:
             linear.assemble(boundary_values)

@@ -9,7 +9,7 @@ from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.linalg.traces import Hints
 from hdg_ocp.mesh.point_values import on_sides
-from hdg_ocp.problem.resolved import across
+from hdg_ocp.problem.equation import across
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere
 

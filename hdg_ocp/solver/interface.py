@@ -1,27 +1,23 @@
 """The solvers that users call."""
 
 import inspect
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import closing
+from copy import copy
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
-from dolfinx import fem
-
-from hdg_ocp.condensation.broken import assign, broken_function
 from hdg_ocp.errors import InputError
 from hdg_ocp.forms import HDGForms
-from hdg_ocp.problem.conditions import Datum
 from hdg_ocp.problem.conversion import Number
-from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.parts import Datum
+from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.runtime.parallel import parallel_work
-from hdg_ocp.scheme.optimality import OptimalitySystem, check_problem
-from hdg_ocp.solution.control import control_function
-from hdg_ocp.solution.results import Snapshot, Solution, StateSolution
+from hdg_ocp.solution.collecting import collect
+from hdg_ocp.solution.results import Result, Solution, StateSolution
 from hdg_ocp.solver.engine import Engine
-
-FIELD_NAMES = (("flux", "state", "state_trace"), ("adjoint_flux", "adjoint", "adjoint_trace"))
 
 
 class Solver:
@@ -67,15 +63,19 @@ class Solver:
             rtol=rtol,
             petsc_options=petsc_options,
             quadrature_degree=quadrature_degree,
+            reused=True,
         )
 
-    def solve(self) -> Solution:
+    def solve(self, start: Result | None = None) -> Solution:
         """Solve with the present values of the data, starting from the last solution.
 
         Nothing is compiled again, and the matrix and its preconditioner are kept if only
         right-hand sides have changed.
+
+        Args:
+            start: Another solution to start from, which may have another mesh or degree.
         """
-        return Solution(**_solve(self._engine))
+        return Solution(**_solve(self._engine, start))
 
     def close(self) -> None:
         """Free the PETSc objects. Solutions stay valid."""
@@ -88,25 +88,29 @@ class Solver:
         self.close()
 
 
-def solve(problem: ControlProblem, **options: Any) -> Solution:
-    """Find the optimal control. The options are those of ``Solver``."""
+def solve(problem: ControlProblem, start: Result | None = None, **options: Any) -> Solution:
+    """Find the optimal control. ``start`` and the options are those of ``Solver``."""
     check_option_names(options)
-    with Solver(problem, **options) as solver:
-        return solver.solve()
+    with closing(Engine(problem, **options)) as engine:
+        return Solution(**_solve(engine, start))
 
 
-def solve_state(problem: ControlProblem, control: Datum = 0, **options: Any) -> StateSolution:
+def solve_state(
+    problem: ControlProblem, control: Datum = 0, *, start: Result | None = None, **options: Any
+) -> StateSolution:
     """Solve the state equation alone. The options are those of ``Solver``.
 
     Args:
         problem: The problem.
         control: Any datum. It acts on the control's region as it is, whatever the bounds.
+            For shapes, their amplitudes; for several controls, a list.
+        start: A solution to start from.
         options: The options of ``Solver``.
     """
     check_option_names(options)
     control = 0 if control is None else control
-    with closing(Engine(problem, control=control, with_adjoint=False, **options)) as engine:
-        return StateSolution(**_solve(engine))
+    with closing(Engine(problem, held=(control,), with_adjoint=False, **options)) as engine:
+        return StateSolution(**_solve(engine, start))
 
 
 def sweep(problem: ControlProblem, gammas: Iterable[float], **options: Any) -> list[Solution]:
@@ -120,13 +124,14 @@ def sweep(problem: ControlProblem, gammas: Iterable[float], **options: Any) -> l
     check_problem(problem)
     check_option_names(options)
     values = list(gammas) if isinstance(gammas, Iterable) else []
-    if not values or not all(isinstance(value, Real) for value in values):
+    if not values or not all(isinstance(value, Real) and math.isfinite(value) for value in values):
         raise InputError(f"gammas must be a list of positive numbers, not {gammas!r}.")
-    problems = {value: replace(problem, gamma=value) for value in sorted(values, reverse=True)}
+    replace(problem, gamma=min(values))  # Refuses a bad value before any work.
     gamma, solutions = Number(problem.domain.grid, 1), {}
     with Solver(replace(problem, gamma=gamma), **options) as solver:
-        for value, own in problems.items():
-            gamma.value = value
+        for value in sorted(set(values), reverse=True):
+            gamma.value, own = value, copy(problem)
+            vars(own)["gamma"] = value
             solutions[value] = replace(solver.solve(), problem=own)
     return [solutions[value] for value in values]
 
@@ -138,43 +143,10 @@ def check_option_names(options: Mapping[str, Any]) -> None:
         raise TypeError(f"{name} is no option of the solver. They are {', '.join(known)}.")
 
 
-def _solve(engine: Engine) -> dict[str, Any]:
+def _solve(engine: Engine, start: Result | None) -> dict[str, Any]:
     """Solve, and copy out all that a solution holds."""
-    system = engine.system
-    with parallel_work(system.grid.comm):
-        report = engine.solve()
+    with parallel_work(engine.system.grid.comm):
+        report = engine.solve(start)
         with engine.timer.phase("results"):
-            fields = _copy_fields(system)
-            if system.is_optimal:
-                adjoint = fields["adjoint_trace" if system.law.region.on_boundary else "adjoint"]
-                fields["control"] = control_function(system.grid, system.law, adjoint)
-            cost_parts = system.cost_parts()
-            snapshot = Snapshot(system.coefficients)
-    return {
-        **fields,
-        "problem": system.problem,
-        "degree": system.spaces.degree,
-        "gamma": float(system.coefficients.gamma.value),
-        "cost": sum(cost_parts.values()),
-        "cost_parts": cost_parts,
-        "report": replace(report, seconds=engine.timer.collect()),
-        "snapshot": snapshot,
-    }
-
-
-def _copy_fields(system: OptimalitySystem) -> dict[str, fem.Function]:
-    spaces, grid, d = system.spaces, system.grid, system.grid.tdim
-    owned = slice(grid.num_cells)
-    fields = {}
-    cells, traces = system.iterate.get()
-    for equation, scale in enumerate([1, system.balance.value][: spaces.equations]):
-        cell_values = cells.reshape(-1, spaces.equations, d + 1)[:, equation]
-        parts = (
-            (grid.given_mesh, (d,), owned, cell_values[:, :d]),
-            (grid.given_mesh, (), owned, cell_values[:, d]),
-            (grid.facet_mesh, (), grid.facet_cells, traces[:, equation :: spaces.equations]),
-        )
-        for name, (msh, shape, where, values) in zip(FIELD_NAMES[equation], parts, strict=True):
-            fields[name] = broken_function(msh, spaces.degree, shape, name)
-            assign(fields[name], where, scale * values)
-    return fields
+            attributes = collect(engine.system)
+    return {**attributes, "report": replace(report, seconds=engine.timer.collect())}

@@ -1,7 +1,8 @@
 """How far to go along a Newton step."""
 
+from itertools import chain
+
 import numpy as np
-import ufl
 from dolfinx import fem, la
 
 from hdg_ocp.condensation.broken import values_of
@@ -11,7 +12,7 @@ from hdg_ocp.mesh.integrals import Integrals
 from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import norm
-from hdg_ocp.scheme.optimality import OptimalitySystem, acting
+from hdg_ocp.scheme.optimality import OptimalitySystem
 
 Step = tuple[Array, Array]
 
@@ -38,21 +39,17 @@ class DualSearch:
 
     def __init__(self, system: OptimalitySystem) -> None:
         self._step = Iterate(system.spaces)
-        self._length = system.coefficients.number(1)
+        self._length = system.resolved.number(1)
         self.gain = 0.0
-        law = system.law
+        problem, measures = system.resolved, system.measures
         state_step, adjoint_step = system.fields_of(self._step)
-        z = ufl.variable(acting(system.adjoint, law.region))
-        dz = acting(adjoint_step, law.region)
-        controlled = system.measure(law.region, for_data=True)
-        misfits = [
-            (acting(state_step, t.region) ** 2, system.measure(t.region, for_data=True))
-            for t in system.coefficients.targets
+        misfits = [pair for t in problem.targets for pair in t.curvature(state_step, measures)]
+        shares = [
+            control.dual_slopes(system.adjoint, adjoint_step, self._length, measures)
+            for control in problem.controls
         ]
-        predicted = ufl.diff(law(z), z) * dz**2
-        actual = (law(z + self._length * dz) - law(z)) * dz
-        terms = [[(value, controlled)] for value in (predicted, actual, dz**2)]
-        self._integrals = Integrals(system.grid, [misfits, *terms])
+        slopes = [list(chain(*parts)) for parts in zip(*shares, strict=True)]
+        self._integrals = Integrals(system.grid, [misfits, *slopes])
 
     def _slope(self, length: float) -> float:
         """The slope, relative to its size at the start."""
@@ -92,7 +89,7 @@ class ResidualSize:
         ]
         self._rows = Iterate(system.spaces).functions
         owned = slice(grid.facet_map.size_local)
-        free = grid.facet_cells[owned][~system.coefficients.fixed[owned]]
+        free = grid.facet_cells[owned][~system.resolved.fixed[owned]]
         self._counted = (slice(grid.num_cells), free)
 
     def __call__(self) -> float:

@@ -45,7 +45,7 @@ class Newton:
     ) -> None:
         self._system, self._linear, self._timer = system, linear, timer
         self._comm = system.grid.comm
-        has_kinks = system.is_optimal and not system.law.is_linear
+        has_kinks = any(control.has_kinks for control in system.resolved.controls)
         self._dual_search = DualSearch(system) if has_kinks else None
         self._residual_size = None if system.forms_are_linear() else ResidualSize(system, blocks)
         self._last_gamma = 0.0
@@ -58,8 +58,8 @@ class Newton:
             rtol: The residual to reach, relative to that of zero.
             warm: Whether to start from the iterate, and not from zero.
         """
-        system, fixed = self._system, self._system.coefficients.fixed
-        goal = float(system.gamma.value)
+        system, fixed = self._system, self._system.resolved.fixed
+        goal = system.gamma
         cells, traces = system.iterate.get()
         system.iterate.set(0 * cells, boundary_values)
         self._linear.assemble(None)
@@ -84,7 +84,7 @@ class Newton:
         system, linear = self._system, self._linear
         stage_start, may_raise_gamma = 0.0, True
         while True:
-            residual, gamma = linear.load_size() / reference, float(system.gamma.value)
+            residual, gamma = linear.load_size() / reference, system.gamma
             stage_start = stage_start or residual
             is_converged = residual <= max(rtol, self._attainable(reference))
             if gamma == goal and is_converged:
@@ -125,7 +125,7 @@ class Newton:
     def _next_stage(self, goal: float) -> None:
         """Lower gamma, and predict the new solution with the old active set."""
         system = self._system
-        before = float(system.gamma.value)
+        before = system.gamma
         gamma = before / STAGE_FACTOR if before > 2 * STAGE_FACTOR * goal else goal
         system.set_gamma(gamma, deciding=before)
         self._linear.assemble(None)

@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.kernels import LOAD
 from hdg_ocp.errors import InputError
 from hdg_ocp.forms import HDGForms
-from hdg_ocp.mesh.integrals import Integrals
-from hdg_ocp.problem.conditions import Datum
-from hdg_ocp.problem.conversion import Role
+from hdg_ocp.mesh.pointwise import exact_form
+from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.fields import split
-from hdg_ocp.problem.resolved import ResolvedProblem
-from hdg_ocp.problem.statement import ControlProblem
-from hdg_ocp.scheme.derivatives import derive_adjoint, split_rows
-from hdg_ocp.scheme.optimality import OptimalitySystem, acting, check_problem
+from hdg_ocp.problem.parts import Datum
+from hdg_ocp.problem.statement import ControlProblem, check_problem
+from hdg_ocp.scheme.derivatives import split_rows
+from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.engine import Engine
 from hdg_ocp.solver.interface import check_option_names
 from hdg_ocp.solver.line_search import ResidualSize
@@ -47,21 +45,23 @@ def adjoint_defect(
         forms=forms,
         quadrature_degree=quadrature_degree,
     )
-    system.coefficients.refresh()
+    system.resolved.refresh()
+    for term in system.resolved.controls:
+        term.channel.refresh()
     random = np.random.default_rng(system.grid.comm.rank)
     cells, traces = (random.uniform(0.5, 1.5, values.shape) for values in system.iterate.get())
-    traces[system.coefficients.fixed, 1::2] = 0
+    traces[system.resolved.fixed, 1::2] = 0
     system.iterate.set(cells, traces)
 
     symbols = system.spaces.symbols()
     arguments = (system.adjoint, split(*symbols)[1], system.state)
-    exact = derive_adjoint(system.spaces, system.state_form, *arguments)
+    exact = system.operators.exact_adjoint(*arguments)
 
     def size(form: ufl.Form) -> float:
-        rows = split_rows(form, symbols)
+        rows = split_rows(exact_form(form), symbols)
         return ResidualSize(system, {(row, LOAD): part for row, part in rows.items()})()
 
-    return size(system.adjoint_form(*arguments) - exact) / size(exact)
+    return size(system.operators.adjoint(*arguments) - exact) / size(exact)
 
 
 @dataclass(frozen=True)
@@ -89,12 +89,12 @@ def taylor_test(
 ) -> TaylorTest:
     """Check the gradient gamma u - z, which the adjoint gives, against values of the cost.
 
-    Bounds and sparsity play no part in it.
+    Bounds, on the control or the state, and sparsity play no part in it.
 
     Args:
         problem: The problem.
-        control: The control u at which to test.
-        direction: The direction d. The default is smooth and has no symmetry.
+        control: The control u at which to test, as for ``solve_state``.
+        direction: The direction d, likewise. The default is smooth and has no symmetry.
         steps: The values of t. By default the remainder falls from 1e-2 to 1e-8 of the cost.
         options: The options of ``Solver``.
     """
@@ -102,14 +102,11 @@ def taylor_test(
     check_option_names(options)
     if steps is not None and not (len(set(steps)) == len(steps) > 1 and min(steps) > 0):
         raise InputError(f"steps must be two or more different positive numbers, not {steps!r}.")
-    data = ResolvedProblem(problem.domain, problem, degree=3)
-    region, step = data.control.region, data.number(0)
-    u = data.data.convert(control, Role("control", region))
-    d = data.data.convert(
-        _wave(data) if direction is None else direction, Role("direction", region)
-    )
-
-    with closing(Engine(problem, control=u + step * d, **{"rtol": 1e-13, **options})) as engine:
+    step = Number(problem.domain.grid, 0)
+    options = {"rtol": 1e-13, **options}
+    with closing(
+        Engine(problem, held=(control, direction, step), reused=True, **options)
+    ) as engine:
         system = engine.system
 
         def cost(t: float) -> float:
@@ -119,9 +116,10 @@ def taylor_test(
             return parts["misfit"] + parts["control"]
 
         start = cost(0)
-        gradient = system.gamma * u - acting(system.adjoint, region)
-        controlled = system.measure(system.law.region, for_data=True)
-        (slope,) = Integrals(system.grid, [[(gradient * d, controlled)]])()
+        arrays = system.adjoint_values(*system.iterate.get())
+        slope = sum(
+            term.slope(system.adjoint, arrays, system.measures) for term in system.resolved.controls
+        )
 
         def remainder(t: float) -> float:
             return float(abs(cost(t) - start - t * slope))
@@ -134,9 +132,3 @@ def taylor_test(
         remainders = [remainder(t) for t in steps]
     orders = np.diff(np.log(remainders)) / np.diff(np.log(steps))
     return TaylorTest(tuple(map(float, steps)), tuple(remainders), tuple(orders.tolist()))
-
-
-def _wave(data: ResolvedProblem) -> Expr:
-    grid = data.domain.grid
-    wave_vector = data.number(np.array([3, 5, 7])[: grid.tdim] / data.length.value)
-    return 1 + ufl.sin(ufl.dot(wave_vector, ufl.SpatialCoordinate(grid.mesh)))

@@ -1,5 +1,6 @@
 """Problems with a known solution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -10,18 +11,24 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 from ufl import div, dot, grad
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Facets
 from hdg_ocp.mesh.integrals import Integrals
-from hdg_ocp.mesh.measures import Measures, Region
-from hdg_ocp.problem.conditions import BoundaryTarget, Datum, Dirichlet, Neumann, Robin, Target
-from hdg_ocp.problem.conversion import Role
-from hdg_ocp.problem.resolved import ResolvedProblem, labelled
+from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.mesh.pointwise import Pointwise
+from hdg_ocp.mesh.region import Region
+from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
+from hdg_ocp.problem.conversion import Role, substituted
+from hdg_ocp.problem.equation import conditions_in
+from hdg_ocp.problem.parts import Datum
+from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.terms.field_control import FieldControl
+from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
 from hdg_ocp.runtime.parallel import anywhere
-from hdg_ocp.solution.control import control_expression
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import Solution
 
@@ -62,7 +69,7 @@ class Manufactured:
             }
         errors |= {"y": solution.state - self.state, "z": solution.adjoint - self.adjoint}
         terms = [[(ufl.inner(error, error), measures.dx)] for error in errors.values()]
-        controlled = measures.over(solution.snapshot.law.region)
+        controlled = measures.over(solution.snapshot.controls[0].region)
         terms.append([((solution.control_expression - self.control) ** 2, controlled)])
         return dict(zip([*errors, "u"], np.sqrt(Integrals(grid, terms)()).tolist(), strict=True))
 
@@ -86,26 +93,33 @@ def manufacture(
             f"manufacture takes {', '.join(allowed)}, and derives the rest: no {name}."
         )
     outline = ControlProblem(domain, target=0, gamma=gamma, **coefficients)
-    data = ResolvedProblem(outline.domain, outline, CALLABLE_DEGREE)
+    data = ResolvedProblem(outline, 0, CALLABLE_DEGREE)
+    control, *others = data.controls
+    if others or not isinstance(control, FieldControl) or not control.channel.follows_adjoint:
+        raise InputError(
+            "manufacture takes one DistributedControl or FluxControl, without shapes. For other "
+            "controls, derive the data by hand."
+        )
+    stated = outline.control[0] if isinstance(outline.control, Sequence) else outline.control
     y, z = (_exact(data, value, name) for name, value in (("state", state), ("adjoint", adjoint)))
     _check_adjoint_vanishes(data, z)
 
-    grid, law = outline.domain.grid, data.control
-    beta, sigma, n = data.velocity, data.reaction, ufl.FacetNormal(outline.mesh)
-    q, p = -data.diffusion * grad(y), -data.diffusion * grad(z)
-    u = control_expression(grid, law, z)
-    in_cells, on_facets = (0, u) if law.region.on_boundary else (u, 0)
+    law = replace(control.law, gamma=data.gamma).mapped(_polynomial)
+    kappa, beta, sigma = map(_polynomial, (data.diffusion, data.velocity, data.reaction))
+    q, p, n = -kappa * grad(y), -kappa * grad(z), ufl.FacetNormal(outline.mesh)
+    u = law.on(data.grid, control.region, z)
+    in_cells, on_facets = (0, u) if control.region.on_boundary else (u, 0)
 
     # A target on the facets where z is free makes up for z's missing the natural condition.
     boundary: list[Any] = []
     targets: list[Any] = [Target(y + div(p - beta * z) + sigma * z)]
-    conditions = [part for _, part in labelled(outline.boundary, "", (Dirichlet, Neumann, Robin))]
+    conditions = [part for _, part in conditions_in(outline.boundary)]
     robin = iter(data.robin)
     for condition in conditions + _left_out(data):
         if isinstance(condition, Dirichlet):
             boundary.append(Dirichlet(y, condition.on))
             continue
-        alpha = next(robin).value if isinstance(condition, Robin) else 0
+        alpha = _polynomial(next(robin).value) if isinstance(condition, Robin) else 0
         if isinstance(condition, Robin):
             condition = replace(condition, coefficient=alpha)
         boundary.append(replace(condition, value=-dot(q, n) + alpha * y - on_facets))
@@ -114,14 +128,22 @@ def manufacture(
     problem = replace(
         outline,
         target=targets,
-        diffusion=data.diffusion,
+        diffusion=kappa,
         velocity=beta,
         reaction=sigma,
         source=div(q) + dot(beta, grad(y)) + sigma * y - in_cells,
         boundary=boundary,
-        control=replace(outline.control, lower=law.lower, upper=law.upper, sparsity=law.sparsity),
+        control=replace(
+            stated, lower=law.lower, upper=law.upper, sparsity=law.sparsity, weight=law.weight
+        ),
     )
     return Manufactured(problem, y, z, u, q, p)
+
+
+def _polynomial(value: Expr) -> Expr:
+    """A datum with each callable replaced by its interpolant, which its derivatives then fit."""
+    callables = [f for f in extract_coefficients(value) if isinstance(f, Pointwise)]
+    return substituted(value, {function: function.copy() for function in callables})
 
 
 def _exact(data: ResolvedProblem, value: Any, name: str) -> Expr:

@@ -1,0 +1,138 @@
+"""Finding points in the mesh, with a result that does not depend on the ranks."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry, mesh
+
+from hdg_ocp.condensation.broken import values_of
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.region import Region
+from hdg_ocp.runtime import compat
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import collective, format_point
+
+# Distances, as shares of a cell. Cells within the first of the nearest one touch a point too. The
+# others are how far outside a point may lie: curved cells only approximate the true boundary.
+TOUCHING, OUTSIDE_STRAIGHT, OUTSIDE_CURVED = 1e-8, 1e-6, 2e-3
+NEWTON_STEPS = 20
+
+
+def checked_points(grid: Grid, given: Any, name: str) -> Array:
+    """A row of three coordinates for each point, which all ranks must give alike."""
+    advice = f"Give a row of {grid.tdim} coordinates for each point."
+    with collective(grid.comm):
+        try:
+            points = np.array(given, dtype=np.float64, ndmin=2)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} is no array of numbers. {advice}") from None
+        points = points.reshape(0, 3) if points.size == 0 else points
+        if points.ndim != 2 or not grid.tdim <= points.shape[1] <= 3:
+            raise InputError(f"{name} has the shape {np.shape(given)}. {advice}")
+        if not np.isfinite(points).all():
+            raise InputError(f"{name} holds NaN or infinity. {advice}")
+        if points[:, grid.tdim :].any():
+            raise InputError(f"{name} has a third coordinate, but the mesh is 2D. {advice}")
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    if not grid.comm.allreduce(np.array_equal(points, grid.comm.bcast(points)), op=MPI.LAND):
+        raise InputError(f"{name} differs between the ranks. Give each of them all the points.")
+    return points
+
+
+class Probes:
+    """Points, and the *contacts*: the pairs of a point and an owned cell that touches it.
+
+    Args:
+        grid: The mesh.
+        points: As ``checked_points`` returns them.
+        name: Their name, for errors.
+        facets: Look for the points on these facets, in place of the cells.
+
+    Attributes:
+        point, cell: The point and the cell of each contact.
+        counts: For each point, its contacts on all ranks.
+    """
+
+    def __init__(self, grid: Grid, points: Array, name: str, facets: Region | None = None) -> None:
+        self._comm = grid.comm
+        grid.follow_geometry()
+        msh, cells = grid.mesh, np.arange(grid.num_cells)
+        if facets is not None:
+            owned = facets.entities < grid.facet_map.size_local
+            msh, cells = grid.facet_mesh, facets.rows(grid)[owned]
+        is_curved = compat.coordinate_element(msh).degree > 1
+        point, cell = _candidates(msh, cells.astype(np.int32), points, 0.25 if is_curved else 1e-5)
+        reference, distance = _pull_back(msh, cell, points[point])
+        nearest = np.full(len(points), np.inf)
+        np.minimum.at(nearest, point, distance)
+        grid.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
+        lost = np.flatnonzero(nearest > (OUTSIDE_CURVED if is_curved else OUTSIDE_STRAIGHT))
+        if lost.size:
+            where = "outside the mesh" if facets is None else "on none of this field's facets"
+            raise InputError(
+                f"{name}[{lost[0]}] = {format_point(points[lost[0], : grid.tdim])} lies {where}"
+                + f", as do {lost.size - 1} more" * (lost.size > 1)
+                + f". The mesh spans {grid.describe_extent()}: check the point and its unit."
+            )
+        touches = distance <= nearest[point] + TOUCHING
+        self.point, self.cell, self._reference = point[touches], cell[touches], reference[touches]
+        self.counts = self._comm.allreduce(np.bincount(self.point, minlength=len(points)))
+
+    def basis(self, element: Any) -> Array:
+        """The values of a scalar Basix element's functions at each contact."""
+        return _tabulate(element, 0, self._reference)[0]
+
+    def mean(self, values: Array) -> Array:
+        """For each point, the mean of values that are given by contact."""
+        sums = np.zeros((len(self.counts), *values.shape[1:]))
+        np.add.at(sums, self.point, values)
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        return (sums.T / self.counts).T
+
+    def __call__(self, function: fem.Function) -> Array:
+        """A broken function at the points."""
+        basis = self.basis(function.ufl_element().basix_element)
+        values = values_of(function, self.cell).reshape(*basis.shape, *function.ufl_shape)
+        return self.mean(np.einsum("cn,cn...->c...", basis, values))
+
+
+def _tabulate(element: Any, derivatives: int, points: Array) -> Array:
+    """By derivative, point and basis function. Basix fails without any point."""
+    padded = np.pad(points, ((0, 1), (0, 0)))
+    return element.tabulate(derivatives, padded)[:, :-1, :, 0]
+
+
+def _candidates(msh: mesh.Mesh, cells: Any, points: Array, margin: float) -> tuple[Any, Any]:
+    """The pairs of a point and a cell whose box, with a margin in cells, holds the point."""
+    if len(cells) == 0 or len(points) == 0:
+        return np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32)
+    dim = msh.topology.dim
+    tree = geometry.bb_tree(msh, dim, entities=cells, padding=margin * msh.h(dim, cells).max())
+    found = geometry.compute_collisions_points(tree, points)
+    return np.repeat(np.arange(len(points)), np.diff(found.offsets)), np.array(found.array)
+
+
+def _pull_back(msh: mesh.Mesh, cells: Any, points: Array) -> tuple[Array, Array]:
+    """Each point's reference coordinates in its cell, and its distance from that, in cells.
+
+    DOLFINx's own pull-back takes one cell at a time, and raises for a point that is far away.
+    """
+    element = compat.coordinate_element(msh)
+    corners = basix.geometry(msh.basix_cell())
+    x = msh.geometry.x[compat.geometry_dofmap(msh)[cells]] - points[:, None]
+    reference = np.tile(corners.mean(axis=0), (len(cells), 1))
+    for _ in range(NEWTON_STEPS):
+        gap, *tangents = np.einsum("dcn,cnx->dcx", _tabulate(element, 1, reference), x)
+        step = (np.linalg.pinv(np.stack(tangents, axis=2)) @ gap[..., None])[..., 0]
+        reference = np.clip(reference - step, -1, 2)
+        if not (np.abs(step) > 1e-13).any():
+            break
+    gap = np.einsum("cn,cnx->cx", _tabulate(element, 0, reference)[0], x)
+    is_simplex = len(corners) == corners.shape[1] + 1
+    farthest = reference.sum(axis=1) if is_simplex else reference.max(axis=1)
+    off_cell = np.linalg.norm(gap, axis=1) / np.ptp(x, axis=1).max(axis=1)
+    return reference, np.max([-reference.min(axis=1), farthest - 1, off_cell], axis=0)

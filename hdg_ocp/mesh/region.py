@@ -1,0 +1,76 @@
+"""Some cells or some boundary facets, so that code for either need not ask which."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+from numpy.typing import NDArray
+
+from hdg_ocp.condensation.broken import assign, broken_function, values_of
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.runtime.arrays import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Some cells or some boundary facets: its *entities*.
+
+    Attributes:
+        mask: Which owned cells, or which facets, belong to it.
+        on_boundary: Whether it consists of facets.
+        is_whole: Whether it is known to hold all cells.
+    """
+
+    mask: Mask
+    on_boundary: bool = False
+    is_whole: bool = False
+
+    @property
+    def entities(self) -> NDArray[np.intp]:
+        """The numbers of its cells or facets."""
+        return np.flatnonzero(self.mask)
+
+    def dim(self, grid: Grid) -> int:
+        """The dimension of its entities."""
+        return grid.tdim - self.on_boundary
+
+    def mesh(self, grid: Grid) -> mesh.Mesh:
+        """The mesh whose cells its entities are."""
+        return grid.facet_mesh if self.on_boundary else grid.given_mesh
+
+    def reference_cell(self, grid: Grid) -> basix.CellType:
+        """The type of its entities."""
+        return grid.facet_type if self.on_boundary else grid.cell_type
+
+    def rows(self, grid: Grid) -> NDArray[np.integer]:
+        """Its entities, as cells of that mesh."""
+        return grid.facet_cells[self.entities] if self.on_boundary else self.entities
+
+    def sides(self, grid: Grid) -> NDArray[np.int32]:
+        """The (cell, local facet) pairs of a region of facets."""
+        return np.argwhere(self.mask[grid.cell_facets]).astype(np.int32, order="C")
+
+    def cells(self, grid: Grid) -> Mask:
+        """Which cells lie in the region, or have a facet in it."""
+        return self.mask[grid.cell_facets].any(axis=1) if self.on_boundary else self.mask
+
+    def midpoints(self, grid: Grid) -> Array:
+        """The middle of each entity."""
+        return grid.midpoints(self.dim(grid), self.entities)
+
+    def function(
+        self, grid: Grid, degree: int, values: Array, name: str | None = None
+    ) -> fem.Function:
+        """The broken function with a row of nodal values for each entity, and zero elsewhere."""
+        function = broken_function(self.mesh(grid), degree, name=name)
+        assign(function, self.rows(grid), values)
+        return function
+
+    def indicator(self, grid: Grid) -> fem.Function:
+        """The function that is 1 on the region and 0 elsewhere."""
+        return self.function(grid, 0, np.ones(len(self.entities)))
+
+    def values(self, grid: Grid, function: fem.Function) -> Array:
+        """The nodal values of a broken function on its mesh, with a row per entity."""
+        return values_of(function, self.rows(grid))

@@ -1,0 +1,69 @@
+"""What the parts of a problem have in common: boundary conditions, targets and controls.
+
+In each, ``on`` is a tag, a group name, a predicate ``lambda x: ...``, or a list of these;
+``None`` is everywhere.
+"""
+
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any, TypeAlias
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.region import Region
+
+# A number, a tuple, a UFL expression, a Constant or Function, a `lambda x: ...`, or a dict from
+# cell tag or group name to one of these.
+Datum: TypeAlias = Any
+
+
+def frozen(value: Any) -> Any:
+    """A copy of any lists, arrays and dicts that nobody can change."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple | set):
+        return tuple(frozen(item) for item in value)
+    if isinstance(value, dict):
+        return MappingProxyType({key: frozen(item) for key, item in value.items()})
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Immutable:
+    """A dataclass that also freezes the containers that it is given."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A value on a region."""
+
+    region: Region
+    value: Expr
+
+
+def labelled(given: Any, name: str, kind: type, bare: type | None, wanted: str) -> list[Any]:
+    """The pairs of a name for errors and a part, from one part or a list of them.
+
+    Args:
+        given: An argument of the problem.
+        name: Its name.
+        kind: The class of the parts.
+        bare: What a bare datum becomes, if it may be one.
+        wanted: What it may be, in words.
+    """
+    if not isinstance(given, list | tuple):
+        part = given if bare is None or isinstance(given, Immutable) else bare(given)
+        parts = [(name, part)]
+    else:
+        parts = [(f"{name}[{i}]", part) for i, part in enumerate(given)]
+    for _, part in parts:
+        if not isinstance(part, kind):
+            holds = "a list or array that holds " * isinstance(given, list | tuple)
+            raise InputError(f"{name} {wanted}; not {holds}{part!r}.")
+    return parts

@@ -1,0 +1,39 @@
+"""The arguments that every kind of control takes."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from hdg_ocp.mesh.domain import Where
+from hdg_ocp.problem.equation import Equation
+from hdg_ocp.problem.parts import Datum, Immutable
+from hdg_ocp.problem.terms.control import Channel, ControlTerm
+from hdg_ocp.problem.terms.field_control import FieldControl
+
+
+@dataclass(frozen=True, eq=False)
+class AnyControl(Immutable):
+    """The base of the kinds of control.
+
+    Attributes:
+        on: Where it acts.
+        lower, upper: Its bounds.
+        sparsity: The factor on its L1 norm in the cost.
+        weight: A factor on gamma.
+    """
+
+    on: Where = None
+    lower: Datum = None
+    upper: Datum = None
+    sparsity: Datum = 0
+    weight: Datum = 1
+
+    # Kinds that change the boundary conditions are resolved before those that depend on them.
+    precedence: ClassVar[int] = 1
+
+    def channel(self, equation: Equation, name: str) -> Channel:
+        """How it enters the state equation."""
+        raise NotImplementedError
+
+    def resolve(self, equation: Equation, name: str) -> ControlTerm:
+        """Its term. ``name`` stands for it in errors."""
+        return FieldControl(equation, self.channel(equation, name), name, self)

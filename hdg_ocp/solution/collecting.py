@@ -1,0 +1,59 @@
+"""Copying a solved optimality system out into a solution."""
+
+from typing import Any
+
+from dolfinx import fem
+
+from hdg_ocp.condensation.broken import assign, broken_function
+from hdg_ocp.mesh.pointwise import exact_at
+from hdg_ocp.problem.fields import Fields
+from hdg_ocp.problem.terms.base import Findings
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.scheme.optimality import OptimalitySystem
+from hdg_ocp.solution.postprocessing import rule_for
+from hdg_ocp.solution.snapshot import Freezer, Snapshot
+
+FIELD_NAMES = (("flux", "state", "state_trace"), ("adjoint_flux", "adjoint", "adjoint_trace"))
+
+
+def collect(system: OptimalitySystem) -> dict[str, Any]:
+    """The attributes of a solution, but for its report."""
+    problem, values = system.resolved, system.iterate.get()
+    fields = _copy_fields(system, *values)
+    freeze = Freezer(system.grid, {function: function for function in fields.values()})
+    findings = Findings(fields, freeze)
+    for term in problem.terms:
+        term.report(findings)
+    fluxes = system.operators.fluxes(Fields(*(fields[name] for name in FIELD_NAMES[0])))
+    diffusive, carried = ([(freeze(i.integrand()), i.metadata()) for i in part] for part in fluxes)
+    measures = rule_for(system.grid, system.spaces.degree + 1, problem.diffusion)
+    rule = measures.rule(problem.everywhere, measures.degree)
+    diffusion = freeze(exact_at(problem.diffusion, False, *rule))
+    cost_parts = system.cost_parts(system.nodal(*values))
+    return {
+        **fields,
+        **({"control": findings.controls[0].function} if findings.controls else {}),
+        "problem": system.problem,
+        "degree": system.spaces.degree,
+        "gamma": float(problem.gamma.value),
+        "cost": sum(cost_parts.values()),
+        "cost_parts": cost_parts,
+        "snapshot": Snapshot(findings.controls, findings.targets, diffusion, (diffusive, carried)),
+    }
+
+
+def _copy_fields(system: OptimalitySystem, cells: Array, traces: Array) -> dict[str, fem.Function]:
+    spaces, grid, d = system.spaces, system.grid, system.grid.tdim
+    owned = slice(grid.num_cells)
+    fields = {}
+    for equation, scale in enumerate([1, system.balance.value][: spaces.equations]):
+        cell_values = cells.reshape(-1, spaces.equations, d + 1)[:, equation]
+        parts = (
+            (grid.given_mesh, (d,), owned, cell_values[:, :d]),
+            (grid.given_mesh, (), owned, cell_values[:, d]),
+            (grid.facet_mesh, (), grid.facet_cells, traces[:, equation :: spaces.equations]),
+        )
+        for name, (msh, shape, where, values) in zip(FIELD_NAMES[equation], parts, strict=True):
+            fields[name] = broken_function(msh, spaces.degree, shape, name)
+            assign(fields[name], where, scale * values)
+    return fields

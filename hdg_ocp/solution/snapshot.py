@@ -1,0 +1,58 @@
+"""The data that later work on a solution needs, with the values that they had in the solve."""
+
+from dataclasses import dataclass, field
+
+from dolfinx import fem
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.problem.conversion import Number, substituted
+from hdg_ocp.problem.parts import Piece
+from hdg_ocp.problem.terms.law import ControlResult
+
+# The pairs of an integrand on facets and the metadata of its rule that add up to a flux.
+FluxDensity = list[tuple[Expr, dict]]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a solution keeps of its problem.
+
+    Attributes:
+        controls: The optimal controls; none if they were given.
+        targets: What the state was steered towards.
+        diffusion: The diffusion, for postprocessing.
+        fluxes: The outward numerical flux, and what the flow carries out.
+    """
+
+    controls: list[ControlResult]
+    targets: list[Piece]
+    diffusion: Expr | None = None
+    fluxes: tuple[FluxDensity, FluxDensity] = field(default_factory=lambda: ([], []))
+
+
+class Freezer:
+    """Copies expressions together with their Constants and Functions, each of those once.
+
+    Args:
+        grid: The mesh.
+        known: What to put in place of some of them.
+    """
+
+    def __init__(self, grid: Grid, known: dict[Expr, Expr]) -> None:
+        self._grid, self._copies = grid, dict(known)
+
+    def __call__(self, value: Expr) -> Expr:
+        """The copy."""
+        inputs = [
+            terminal
+            for terminal in traverse_unique_terminals(value)
+            if isinstance(terminal, fem.Constant | fem.Function) and terminal not in self._copies
+        ]
+        # In the order of their creation, which compiled forms depend on.
+        for terminal in sorted(inputs, key=lambda t: t.count()):
+            is_function = isinstance(terminal, fem.Function)
+            copy = terminal.copy() if is_function else Number(self._grid, terminal.value)
+            self._copies[terminal] = copy
+        return substituted(value, self._copies)

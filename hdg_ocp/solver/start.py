@@ -1,0 +1,80 @@
+"""A first guess from another solution, which may have another mesh or degree."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from hdg_ocp.condensation.broken import broken_function, nodes, values_of
+from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.mesh.region import Region
+from hdg_ocp.mesh.transfer import Transfer
+from hdg_ocp.runtime import jit
+from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.scheme.optimality import ADJOINT, OptimalitySystem
+from hdg_ocp.solution.collecting import FIELD_NAMES
+from hdg_ocp.solution.results import Result
+
+
+def take_start(system: OptimalitySystem, start: Any) -> None:
+    """Put a solution's fields into the iterate. Those that it lacks are zero."""
+    if not isinstance(start, Result):
+        raise InputError(
+            f"start must be what solve, solve_state, postprocess or load returned, "
+            f"not a {type(start).__name__}."
+        )
+    grid, spaces = system.grid, system.spaces
+    size = len(nodes(grid.cell_type, spaces.degree))
+    cells = np.zeros((grid.num_cells, size * spaces.equations * (grid.tdim + 1)))
+    by_node = cells.reshape(grid.num_cells, size, spaces.equations, grid.tdim + 1)
+    scales = [1, float(system.balance.value)][: spaces.equations]
+    for equation, scale in enumerate(scales):
+        for name, place in zip(FIELD_NAMES[equation], (slice(-1), slice(-1, None)), strict=False):
+            if (function := getattr(start, name, None)) is not None:
+                by_node[:, :, equation, place] = _at_nodes(system, function) / scale
+    system.iterate.set(cells, np.zeros((grid.num_facets, spaces.facet_size)))
+    *means, normal_flux = _facet_means(system)
+    traces = np.stack(means[: spaces.equations], axis=2).reshape(-1, spaces.facet_size)
+    for equation, scale in enumerate(scales):
+        own = getattr(start, FIELD_NAMES[equation][2], None)
+        if own is not None and own.function_space.mesh is grid.facet_mesh:
+            basis = own.ufl_element().tabulate(0, nodes(grid.facet_type, spaces.degree))[0]
+            traces[:, equation :: spaces.equations] = (
+                values_of(own, grid.facet_cells) @ basis.T / scale
+            )
+    if spaces.equations > 1:
+        for control in system.resolved.controls:
+            control.channel.guess(system.nodal(cells, traces, ADJOINT), normal_flux)
+    system.iterate.set(cells, traces)
+
+
+def _at_nodes(system: OptimalitySystem, function: fem.Function) -> Array:
+    """A broken function by cell, node and component."""
+    grid, degree = system.grid, system.spaces.degree
+    if function.function_space.mesh._cpp_object is not grid.mesh._cpp_object:
+        function = Transfer(function, grid, "start", degree=degree, must_cover=False).function
+    basis = function.ufl_element().basix_element.tabulate(0, nodes(grid.cell_type, degree))[
+        0, ..., 0
+    ]
+    values = values_of(function, slice(grid.num_cells))
+    return basis @ values.reshape(grid.num_cells, basis.shape[1], function.function_space.dofmap.bs)
+
+
+def _facet_means(system: OptimalitySystem) -> Array:
+    """At the nodes of each facet, the means over its cells of the iterate's y, z and p.n."""
+    grid, degree = system.grid, system.spaces.degree
+    state, adjoint = system.state, system.adjoint
+    normal_flux = ufl.dot(adjoint.flux, ufl.FacetNormal(grid.mesh))
+    values = [1, state.value, adjoint.value / system.balance, normal_flux / system.balance]
+    sums = broken_function(grid.facet_mesh, degree, (len(values),))
+    sides = Region(np.ones(grid.num_facets, dtype=bool), on_boundary=True)
+    ds = Measures(grid, 0).at_points(sides, nodes(grid.facet_type, degree))
+    form = ufl.dot(ufl.as_vector(values), ufl.TestFunction(sums.function_space)) * ds
+    fem.assemble_vector(sums.x.array, jit.form(grid.comm, form, grid.entity_maps))
+    sums.x.scatter_reverse(la.InsertMode.add)
+    sums.x.scatter_forward()
+    size = len(nodes(grid.facet_type, degree))
+    weights, *parts = values_of(sums, grid.facet_cells).reshape(-1, size, len(values)).T
+    return (np.array(parts) / weights).swapaxes(1, 2)
