@@ -24,6 +24,10 @@ from ffcx.ir.representation import compute_ir
 from hdg_ocp.runtime import cache, jit
 from hdg_ocp.runtime.arrays import Array
 
+# Places in an ``hdg_product``: the first unknown, the step and the count of each basis.
+TEST, TRIAL = slice(2, 5), slice(8, 11)
+TEST_TABLE = 5
+
 HEADER = """#define _DEFAULT_SOURCE /* For the Bessel functions. */
 #include <math.h>
 #include <stdbool.h>
@@ -44,20 +48,20 @@ class _Tables:
     """Arrays by permutation, side, row and column, laid end to end."""
 
     def __init__(self) -> None:
-        self._starts: dict[bytes, int] = {}
+        self._starts: dict[tuple[Any, ...], int] = {}
         self._size = 0
 
-    def add(self, table: Array) -> list[int]:
+    def add(self, table: Array, is_integrated: bool = False) -> list[int]:
         """The last three entries of an ``hdg_basis``."""
-        if (values := table.tobytes()) not in self._starts:
-            self._starts[values] = self._size
+        if (key := (table.tobytes(), table.shape, is_integrated)) not in self._starts:
+            self._starts[key] = self._size
             self._size += table.size
         permutations, sides = table.shape[:2]
         steps = [table[0, 0].size * (sides > 1), table[0].size * (permutations > 1)]
-        return [self._starts[values], *steps]
+        return [self._starts[key], *steps]
 
     def __bytes__(self) -> bytes:
-        return b"".join(self._starts)
+        return b"".join(values for values, *_ in self._starts)
 
 
 class _ScalarGenerator(IntegralGenerator):
@@ -104,7 +108,7 @@ class _ScalarGenerator(IntegralGenerator):
         if varies:
             return [*places[0], *self._tables.add(test), *places[1], *self._tables.add(trial)]
         integrals = np.einsum("...iq,...jq->...ij", test, trial)
-        return [*places[0], *self._tables.add(integrals), *places[1], 0, 0, 0]
+        return [*places[0], *self._tables.add(integrals, True), *places[1], 0, 0, 0]
 
 
 def _as_c(code: Any) -> str:
@@ -142,7 +146,7 @@ def build(form: ufl.Form, folder: Path) -> None:
                         (form.coefficients().index(f), offsets[f]) for f, is_used in used if is_used
                     ],
                     "scalar_size": generator.scalar_size,
-                    "products": generator.products,
+                    "products": sorted(generator.products, key=lambda p: p[TEST_TABLE]),
                 }
             )
     sizes = [argument.ufl_element().dim for argument in form.arguments()]

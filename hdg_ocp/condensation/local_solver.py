@@ -18,6 +18,7 @@ from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.held import FactorStore, HeldData
 from hdg_ocp.condensation.kernels import compile_blocks
+from hdg_ocp.condensation.plan import plan_elimination
 from hdg_ocp.condensation.terms import CellTerms
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime import compat
@@ -31,8 +32,6 @@ Consumer = Callable[[NDArray[np.int32], Array], None]
 
 # Cells are handed on in chunks whose Schur complements fit in the processor's cache.
 CHUNK_BYTES = 2**19
-# Unknowns are eliminated up to this many at a time.
-LARGEST_PANEL = 16
 
 
 class NotFiniteError(InputError):
@@ -62,11 +61,9 @@ class LocalSolver:
         self.facet_size: int = sizes.get(TRACE, 0)
         self.schur_size: int = grid.cell_facets.shape[1] * self.facet_size
         order = np.arange(self.cell_size) if order is None else order
-        position = np.append(np.argsort(order), self.cell_size + np.arange(self.schur_size))
-        self._position = position.astype(np.int32)
-        # The unknowns of a component have the same zeros, so no panel should straddle two.
-        run = max((k.component_size for k in kernels if k.row == CELL), default=1)
-        self._panel_size = max(size for size in range(1, LARGEST_PANEL + 1) if run % size == 0)
+        self._plan = plan_elimination(
+            self._matrix_kernels, order, grid.cell_facets.shape[1], self.facet_size
+        )
         self._held: HeldData | None = None
         self.store: FactorStore | None = None
 
@@ -183,8 +180,9 @@ class LocalSolver:
             "permutations": borrowed.pointer(grid.mesh.topology.get_facet_permutations(), np.uint8),
             "cell_size": self.cell_size,
             "facet_size": self.facet_size,
-            "position": borrowed.pointer(self._position, np.int32),
-            "panel_size": self._panel_size,
+            "position": borrowed.pointer(self._plan.position, np.int32),
+            "panel_size": self._plan.panel_size,
+            "pattern": borrowed.pointer(self._plan.pattern, np.uint8),
             "kernels": borrowed.structs("hdg_kernel", held.kernels + loads),
             "num_kernels": len(held.kernels) + len(loads),
         }

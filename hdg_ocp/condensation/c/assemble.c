@@ -6,19 +6,6 @@
 
 #include <string.h>
 
-/* The lanes that see a side in one orientation: their `share` is 1, and that of the others 0. */
-typedef struct {
-  lanes share;
-  int side, permutation;
-} orientation;
-
-/* Where a block lies in a matrix. */
-typedef struct {
-  lanes* entries;
-  size_t stride;
-  const int32_t *rows, *columns;
-} block;
-
 void gather_coordinates(const hdg_system* s, batch* b) {
   double* to = b->coordinates;
   for (int l = 0; l < LANES; ++l)
@@ -54,60 +41,69 @@ static int evaluate(const hdg_system* s, const hdg_kernel* kernel, batch* b, int
   return found;
 }
 
-/* The different orientations of a side in the batch. Returns their number. */
-static int find_orientations(const hdg_system* s, const batch* b, int side, orientation* found) {
-  int count = 0;
-  for (int l = 0; l < LANES; ++l) {
-    const int permutation = s->permutations[b->cells[l] * s->sides + side];
-    int i = 0;
-    while (i < count && found[i].permutation != permutation) ++i;
-    if (i == count) found[count++] = (orientation){.side = side, .permutation = permutation};
-    found[i].share[l] = 1;
+/* The rows of a basis in each lane, which may each see the side in another orientation. */
+static void spread(const hdg_system* s, const hdg_kernel* kernel, const batch* b, int side,
+                   const hdg_basis* basis, int size, lanes* restrict to) {
+  const double* table = kernel->tables + basis->table + side * basis->per_side;
+  if (!basis->per_permutation) {
+    for (int e = 0; e < size; ++e) to[e] = (lanes){0} + table[e];
+    return;
   }
+  for (int l = 0; l < LANES; ++l) {
+    const double* turned =
+        table + s->permutations[b->cells[l] * s->sides + side] * basis->per_permutation;
+    for (int e = 0; e < size; ++e) to[e][l] = turned[e];
+  }
+}
+
+/* Keep those of the spread integrals that are not zero, as many are on a side. */
+static int drop_zeros(batch* b, int height, int width) {
+  int count = 0;
+  for (int i = 0; i < height; ++i)
+    for (int j = 0; j < width; ++j) {
+      b->test[count] = b->test[i * width + j];
+      b->nonzeros[count] = (place){i, j};
+      count += any_nonzero(b->test + count, 1, 1);
+    }
   return count;
 }
 
-static const double* table_of(const hdg_kernel* kernel, hdg_basis basis, const orientation* o) {
-  return kernel->tables + basis.table + o->side * basis.per_side +
-         o->permutation * basis.per_permutation;
+static void locate(const hdg_system* s, int kind, int side, const hdg_basis* basis, int32_t* to) {
+  const int first = basis->first + (kind == HDG_TRACE ? s->cell_size + side * s->facet_size : 0);
+  for (int i = 0; i < basis->count; ++i)
+    to[i] = kind == HDG_LOAD ? 0 : s->position[first + i * basis->step];
 }
 
-static void add_constant(const hdg_kernel* kernel, hdg_product p, const batch* b,
-                         const orientation* o, block to) {
-  const double* table = table_of(kernel, p.test, o);
-  const lanes scalar = b->scalars[p.scalars] * o->share;
-  for (int i = 0; i < p.test.count; ++i) {
-    lanes* row = to.entries + to.rows[p.test.first + i * p.test.step] * to.stride;
-    for (int j = 0; j < p.trial.count; ++j)
-      row[to.columns[p.trial.first + j * p.trial.step]] += scalar * *table++;
-  }
+static void add_multiple(const batch* b, int count, lanes scalar, const submatrix to) {
+  const place* nonzeros = b->nonzeros;
+  const lanes* integrals = b->test;
+  for (int e = 0; e < count; ++e)
+    to.entries[to.rows[nonzeros[e].i] * to.stride + to.columns[nonzeros[e].j]] +=
+        scalar * integrals[e];
 }
 
-static void add_varying(const hdg_kernel* kernel, hdg_product p, const batch* b,
-                        const orientation* o, block to) {
-  enum { ROWS = 4 };
-  const double *test = table_of(kernel, p.test, o), *trial = table_of(kernel, p.trial, o);
-  const lanes *scalars = b->scalars + p.scalars, share = o->share;
-  lanes* weighted = b->weighted;
-  for (int j = 0; j < p.trial.count; ++j) {
-    lanes* column = to.entries + to.columns[p.trial.first + j * p.trial.step];
-    for (int q = 0; q < p.points; ++q) weighted[q] = scalars[q] * share * trial[j * p.points + q];
-    for (int i = 0; i < p.test.count; i += ROWS) {
-      lanes sums[ROWS] = {0};
-      for (int q = 0; q < p.points; ++q)
-        for (int r = 0; r < ROWS; ++r)
-          sums[r] += weighted[q] * test[smaller(i + r, p.test.count - 1) * p.points + q];
-      for (int r = 0; r < ROWS; ++r)
-        if (i + r < p.test.count)
-          column[to.rows[p.test.first + (i + r) * p.test.step] * to.stride] += sums[r];
+/* Products with the same test table follow each other, so it is spread once for them all. */
+static void add_products(const hdg_system* s, const hdg_kernel* kernel, batch* b, int side,
+                         submatrix to) {
+  int nonzeros = 0;
+  for (const hdg_product* p = kernel->products; p < kernel->products + kernel->num_products; ++p) {
+    to.height = p->test.count, to.width = p->trial.count;
+    locate(s, kernel->row, side, &p->test, b->rows);
+    locate(s, kernel->column, side, &p->trial, b->columns);
+    if (p == kernel->products || p->test.table != p[-1].test.table) {
+      spread(s, kernel, b, side, &p->test, to.height * (p->points ? p->points : to.width), b->test);
+      if (!p->points) nonzeros = drop_zeros(b, to.height, to.width);
     }
+    const lanes* scalars = b->scalars + p->scalars;
+    if (!p->points) {
+      add_multiple(b, nonzeros, *scalars, to);
+      continue;
+    }
+    spread(s, kernel, b, side, &p->trial, to.width * p->points, b->trial);
+    for (lanes* row = b->trial; row < b->trial + to.width * p->points; row += p->points)
+      for (int q = 0; q < p->points; ++q) row[q] *= -scalars[q];
+    subtract_product(to, b->test, b->trial, p->points);
   }
-}
-
-static const int32_t* positions(const hdg_system* s, int kind, int side) {
-  static const int32_t only_column = 0;
-  if (kind == HDG_LOAD) return &only_column;
-  return s->position + (kind == HDG_TRACE ? s->cell_size + side * s->facet_size : 0);
 }
 
 int add_kernel(const hdg_system* s, const hdg_kernel* kernel, batch* b, lanes* to, size_t stride) {
@@ -115,17 +111,7 @@ int add_kernel(const hdg_system* s, const hdg_kernel* kernel, batch* b, lanes* t
     if (!evaluate(s, kernel, b, side)) continue;
     const int failed = lane_not_finite(b->scalars, kernel->scalar_size);
     if (failed >= 0) return failed;
-
-    const block place = {to, stride, positions(s, kernel->row, side),
-                         positions(s, kernel->column, side)};
-    orientation each[LANES], all = {.share = (lanes){0} + 1, .side = side};
-    const int count = find_orientations(s, b, side, each);
-    for (int k = 0; k < kernel->num_products; ++k) {
-      const hdg_product p = kernel->products[k];
-      const int turns = p.test.per_permutation || p.trial.per_permutation;
-      for (int i = 0; i < (turns ? count : 1); ++i)
-        (p.points ? add_varying : add_constant)(kernel, p, b, turns ? &each[i] : &all, place);
-    }
+    add_products(s, kernel, b, side, (submatrix){to, stride, b->rows, b->columns, 0, 0});
   }
   return -1;
 }

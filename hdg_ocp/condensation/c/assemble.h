@@ -8,11 +8,17 @@
 #include "interface.h"
 
 typedef struct {
+  int32_t i, j;
+} place;
+
+typedef struct {
   size_t cells[LANES];
   double* coordinates; /* cell after cell */
   /* Scratch, with room for any kernel. */
   double* coefficients;
-  lanes *scalars, *weighted;
+  lanes *scalars, *test, *trial;
+  place* nonzeros;
+  int32_t *rows, *columns;
 } batch;
 
 void gather_coordinates(const hdg_system* s, batch* b);

@@ -23,12 +23,37 @@ struct hdg_workspace {
   lanes* scratch; /* for factors that are not kept */
   factors factors;
   lanes *x, *traces;
+  void* parts[16]; /* all that is allocated */
+  int num_parts, lacks_memory;
 };
 
 int hdg_lanes(void) { return LANES; }
 
-static void* allocate(size_t count, size_t size) {
-  return aligned_alloc(sizeof(lanes), (count * size / sizeof(lanes) + 1) * sizeof(lanes));
+static void* allocate(hdg_workspace* w, size_t count, size_t size) {
+  void* part = aligned_alloc(sizeof(lanes), (count * size / sizeof(lanes) + 1) * sizeof(lanes));
+  w->lacks_memory |= !part;
+  return w->parts[w->num_parts++] = part;
+}
+
+static void allocate_batch(hdg_workspace* w) {
+  const hdg_system* s = w->system;
+  int coefficients = 0, scalars = 0, table = 0;
+  for (const hdg_kernel* k = s->kernels; k < s->kernels + s->num_kernels; ++k) {
+    coefficients = larger(coefficients, k->coefficient_size);
+    scalars = larger(scalars, k->scalar_size);
+    for (const hdg_product* p = k->products; p < k->products + k->num_products; ++p) {
+      const int count = larger(p->test.count, p->trial.count);
+      table = larger(table, count * larger(count, p->points));
+    }
+  }
+  w->batch.coordinates = allocate(w, 3 * LANES * s->x_nodes, sizeof(double));
+  w->batch.coefficients = allocate(w, coefficients, sizeof(double));
+  w->batch.scalars = allocate(w, scalars, sizeof(lanes));
+  w->batch.test = allocate(w, table, sizeof(lanes));
+  w->batch.trial = allocate(w, table, sizeof(lanes));
+  w->batch.nonzeros = allocate(w, table, sizeof(place));
+  w->batch.rows = allocate(w, w->n + w->m, sizeof(int32_t));
+  w->batch.columns = allocate(w, w->n + w->m, sizeof(int32_t));
 }
 
 hdg_workspace* hdg_create(const hdg_system* s) {
@@ -36,34 +61,22 @@ hdg_workspace* hdg_create(const hdg_system* s) {
   if (!w) return NULL;
   const int n = s->cell_size, m = s->sides * s->facet_size;
   const size_t stride = (n + m) | 1; /* Rows a power of two apart would share cache sets. */
-  int coefficients = 0, scalars = 0;
-  for (int k = 0; k < s->num_kernels; ++k) {
-    coefficients = larger(coefficients, s->kernels[k].coefficient_size);
-    scalars = larger(scalars, s->kernels[k].scalar_size);
-  }
   *w = (hdg_workspace){.system = s, .n = n, .m = m};
-  w->matrix = (dense){.n = n, .panel_size = s->panel_size, .stride = stride};
-  const int complete =
-      (w->batch.coordinates = allocate(3 * LANES * s->x_nodes, sizeof(double))) &&
-      (w->batch.coefficients = allocate(coefficients, sizeof(double))) &&
-      (w->batch.scalars = allocate(scalars, sizeof(lanes))) &&
-      (w->batch.weighted = allocate(scalars, sizeof(lanes))) &&
-      (w->matrix.entries = allocate((n + m) * stride, sizeof(lanes))) &&
-      (w->matrix.diagonal = allocate(n, sizeof(lanes))) &&
-      (w->scratch = allocate(factors_bound(n, s->panel_size, n + m), sizeof(lanes))) &&
-      (w->factors.panels = allocate(n, sizeof(panel))) &&
-      (w->x = allocate(n + m, sizeof(lanes))) && (w->traces = allocate(m, sizeof(lanes)));
-  if (!complete) return hdg_destroy(w), NULL;
+  w->matrix = (dense){.n = n, .size = n + m, .panel_size = s->panel_size, .stride = stride};
+  allocate_batch(w);
+  w->matrix.entries = allocate(w, (n + m) * stride, sizeof(lanes));
+  w->matrix.diagonal = allocate(w, n, sizeof(lanes));
+  w->scratch = allocate(w, factors_bound(n, s->panel_size, n + m), sizeof(lanes));
+  w->factors.panels = allocate(w, n, sizeof(panel));
+  w->x = allocate(w, n + m, sizeof(lanes));
+  w->traces = allocate(w, m, sizeof(lanes));
+  if (w->lacks_memory) return hdg_destroy(w), NULL;
   memset(w->matrix.entries, 0, (n + m) * stride * sizeof(lanes));
   return w;
 }
 
 void hdg_destroy(hdg_workspace* w) {
-  void* parts[] = {w->batch.coordinates, w->batch.coefficients, w->batch.scalars,
-                   w->batch.weighted,    w->matrix.entries,     w->matrix.diagonal,
-                   w->scratch,           w->factors.panels,     w->x,
-                   w->traces};
-  for (size_t i = 0; i < sizeof parts / sizeof *parts; ++i) free(parts[i]);
+  for (int i = 0; i < w->num_parts; ++i) free(w->parts[i]);
   free(w);
 }
 
@@ -96,7 +109,8 @@ static int gather_traces(hdg_workspace* w, const double* traces) {
 
 static int assemble_matrix(hdg_workspace* w) {
   const hdg_system* s = w->system;
-  const dense* a = &w->matrix;
+  dense* a = &w->matrix;
+  a->pattern = s->pattern;
   for (const hdg_kernel* k = s->kernels; k < s->kernels + s->num_kernels; ++k) {
     if (k->column == HDG_LOAD || (k->row == HDG_TRACE && a->height == w->n) ||
         (k->column == HDG_TRACE && a->width == w->n))
@@ -105,6 +119,7 @@ static int assemble_matrix(hdg_workspace* w) {
   }
   for (int l = 0; s->terms && l < LANES; ++l) {
     if (s->terms[w->batch.cells[l]] < 0) continue;
+    a->pattern = NULL;
     const double* from = s->term_matrices + (size_t)s->terms[w->batch.cells[l]] * w->n * w->n;
     for (int i = 0; i < w->n; ++i)
       for (int j = 0; j < w->n; ++j)

@@ -15,6 +15,10 @@ static const double CANCELLED = 1e-13;
 
 static inline lanes* row_of(const dense* a, int i) { return a->entries + i * a->stride; }
 
+static inline int may_fill(const dense* a, int i, int j) {
+  return !a->pattern || a->pattern[i * a->size + j];
+}
+
 static inline lanes take(lanes* entry) {
   const lanes value = *entry;
   *entry = (lanes){0};
@@ -26,7 +30,8 @@ static panel take_lower(const dense* a, int first, lanes* start) {
   *(struct panel_head*)start = (struct panel_head){.first = first, .size = size};
   int32_t *rows = view_panel(start).rows, height = 0;
   for (int i = first; i < a->height; ++i)
-    if (i < first + size || any_nonzero(row_of(a, i) + first, size, 1)) rows[height++] = i;
+    if (i < first + size || (may_fill(a, i, first) && any_nonzero(row_of(a, i) + first, size, 1)))
+      rows[height++] = i;
   ((struct panel_head*)start)->height = height;
   const panel p = view_panel(start);
   for (int r = 0; r < height; ++r) {
@@ -78,6 +83,7 @@ static int swap_in_best_row(dense* a, panel* p, int c, int candidates, int l) {
   if (best <= c) return best == c;
   const int i = p->swaps[c * LANES + l] = p->rows[best];
   p->head->has_swaps = 1;
+  if (best >= size) a->pattern = NULL;
   swap_lane(row_of(a, p->rows[c]) + last, row_of(a, i) + last, a->width - last, l);
   swap_lane(p->lower + c * size, p->lower + best * size, size, l);
   a->diagonal[i][l] = fabs(best < size ? p->lower[best * size + best][l] : row_of(a, i)[i][l]);
@@ -112,7 +118,8 @@ static void take_upper(const dense* a, panel* p) {
   lanes* top = row_of(a, p->head->first);
   int width = 0;
   for (int j = p->head->first + size; j < a->width; ++j)
-    if (any_nonzero(top + j, size, a->stride)) p->columns[width++] = j;
+    if (may_fill(a, p->head->first, j) && any_nonzero(top + j, size, a->stride))
+      p->columns[width++] = j;
   p->head->width = width;
   *p = view_panel((lanes*)p->head);
   for (int c = 0; c < size; ++c) {
@@ -135,27 +142,11 @@ static void update_diagonal(const dense* a, const panel* p) {
   }
 }
 
-/* Subtract lower times upper. A tile that juts out repeats its last row or column. */
 static void update_matrix(const dense* a, const panel* p) {
-  const int size = p->head->size, height = p->head->height, width = p->head->width;
-  for (int r = size; r < height; r += TILE)
-    for (int j = 0; j < width; j += TILE) {
-      const lanes *lower[TILE], *upper[TILE];
-      lanes *rows[TILE], sums[TILE][TILE];
-      int columns[TILE];
-      for (int t = 0; t < TILE; ++t) {
-        const int row = smaller(r + t, height - 1), column = smaller(j + t, width - 1);
-        lower[t] = p->lower + row * size, rows[t] = row_of(a, p->rows[row]);
-        upper[t] = p->upper + column * size, columns[t] = p->columns[column];
-      }
-      for (int t = 0; t < TILE; ++t)
-        for (int u = 0; u < TILE; ++u) sums[t][u] = rows[t][columns[u]];
-      for (int c = 0; c < size; ++c)
-        for (int t = 0; t < TILE; ++t)
-          for (int u = 0; u < TILE; ++u) sums[t][u] -= lower[t][c] * upper[u][c];
-      for (int t = 0; t < TILE; ++t)
-        for (int u = 0; u < TILE; ++u) rows[t][columns[u]] = sums[t][u];
-    }
+  const int size = p->head->size;
+  const submatrix rest = {a->entries, a->stride,              p->rows + size,
+                          p->columns, p->head->height - size, p->head->width};
+  subtract_product(rest, p->lower + size * size, p->upper, size);
 }
 
 int factorise(dense* a, lanes** to) {

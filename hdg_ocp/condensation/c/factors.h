@@ -29,10 +29,11 @@ typedef struct {
 } factors;
 
 typedef struct {
-  int n, panel_size;
+  int n, size, panel_size;
   int height, width; /* all rows and columns in use */
   size_t stride;
   lanes* entries;
+  const uint8_t* pattern; /* size x size: where the factors can have entries; NULL is anywhere */
   lanes* diagonal; /* per row to eliminate: the sum of the sizes of its diagonal entry's terms */
 } dense;
 

@@ -57,6 +57,7 @@ typedef struct {
   int facet_size;              /* unknowns per facet */
   const int32_t* position;     /* per unknown of a cell, then of its sides: its row */
   int panel_size;              /* how many unknowns to eliminate at a time */
+  const uint8_t* pattern;      /* where factors can have entries, without terms and pivoting */
   const hdg_kernel* kernels;
   int num_kernels;
   const int32_t* terms;        /* per cell: its place in `term_matrices`, or -1; NULL is none */

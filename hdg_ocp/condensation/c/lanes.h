@@ -13,8 +13,19 @@ enum { LANES = 4, TILE = 3 };
 #endif
 
 /* GCC and Clang give these the arithmetic of scalars. A comparison sets all bits or none. */
-typedef double lanes __attribute__((vector_size(LANES * sizeof(double)), may_alias));
+typedef double lanes __attribute__((vector_size(LANES * sizeof(double))));
 typedef uint64_t lane_bits __attribute__((vector_size(sizeof(lanes))));
+
+/* Some rows and columns of a matrix. */
+typedef struct {
+  lanes* entries;
+  size_t stride;
+  const int32_t *rows, *columns;
+  int height, width;
+} submatrix;
+
+/* `left` has `depth` entries for each row, and `right` for each column. */
+void subtract_product(submatrix a, const lanes* left, const lanes* right, int depth);
 
 static inline int any_lane(lane_bits bits) {
   uint64_t all = 0;
