@@ -34,8 +34,8 @@ def write_pvd(fields: ResultFields, path: Path) -> None:
         with writing_to(comm, path):
             folder.mkdir(parents=True, exist_ok=True)
             for name, piece in pieces.items():
-                with durable(folder / piece) as file:
-                    vtu.write_piece(file, blocks[name])
+                with durable(folder / piece):
+                    vtu.write_piece(folder / piece, blocks[name])
         _publish(comm, path, folder, stamp, blocks, pieces)
     except Exception:
         _remove(folder, stamp, keep=False)

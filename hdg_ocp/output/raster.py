@@ -1,4 +1,8 @@
-"""Cutting reference cells into simplices, and finding the pixels in simplices."""
+"""Cutting reference cells into simplices, and finding the pixels in simplices.
+
+matplotlib's ``tripcolor`` needs the whole mesh on one rank, takes time with each cell, and cannot
+slice tetrahedra. DOLFINx's search for the cell at each pixel is many times slower.
+"""
 
 from collections.abc import Iterator
 from functools import cache
