@@ -122,6 +122,13 @@ def write_gzipped(path, arrays):
             file.create_dataset(name, data=values, compression="gzip")
 
 
+def on_first_rank(action):
+    COMM.barrier()
+    if COMM.rank == 0:
+        action()
+    COMM.barrier()
+
+
 def save(path, content):
     COMM.barrier()
     if COMM.rank == 0:
@@ -134,10 +141,10 @@ def read(folder, sample, form="4.1"):
     return read_mesh(save(folder / "mesh.msh", msh(sample, form)))
 
 
-def refusal(path):
+def refusal(path, **options):
     """Why a file is refused, after checking that every rank names it and says the same."""
     with pytest.raises(InputError) as caught:
-        read_mesh(path)
+        read_mesh(path, **options)
     (message,) = set(COMM.allgather(str(caught.value)))
     assert message.startswith(f"{path}: ")
     return message.removeprefix(f"{path}: ")

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 from dolfinx import io, mesh
 
+from hdg_ocp.mesh.files.formats.vtu import old_lagrange_order
 from hdg_ocp.output.blocks import Block
 from hdg_ocp.output.fields import Indices, equispaced
 from hdg_ocp.runtime.arrays import Array
@@ -76,10 +77,7 @@ def _connectivity(block: Block) -> Indices:
     """Each cell's nodes in VTK's order, mirrored where VTK would find a negative volume."""
     count, size = block.points.shape[:2]
     order = np.argsort(io.utils.cell_perm_vtk(mesh.CellType[block.cell.name], size))
-    if block.cell.name == "hexahedron":
-        # meshio writes a version of the format in which the last two edges change places.
-        edges = order[8 : 12 * block.degree - 4].reshape(12, -1)
-        edges[[10, 11]] = edges[[11, 10]]
+    order = order[old_lagrange_order(block.cell.name, size)]  # meshio writes the version 0.1.
     nodes = np.tile(order.astype(np.int64), (count, 1))
     element = equispaced(block.cell, block.degree)
     reference = element.basix_element.points

@@ -3,6 +3,7 @@
 import importlib.util
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import pytest
 from processes import run
@@ -23,6 +24,7 @@ from result_samples import (
 )
 
 import hdg_ocp as hdg
+from hdg_ocp.mesh.files import read_field
 
 xml = pytest.importorskip("vtkmodules.vtkIOXML")
 core = pytest.importorskip("vtkmodules.vtkCommonCore")
@@ -121,6 +123,23 @@ def test_volumes_are_positive(folder, degree):
     sizes.SetInputData(read(path)["cells"])
     sizes.Update()
     np.testing.assert_allclose(to_numpy(sizes.GetOutput().GetCellData().GetArray("Volume")), 1 / 48)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("cell", CELLS)
+def test_read_field_and_meshio_read_it_back(folder, cell, degree):
+    solution = made_up(box(cell, 2), degree)
+    path = hdg.write(solution, folder / "a.pvd")
+    for name in ("state", "flux", "state_trace"):
+        found, given = read_field(path, solution.problem.domain, name), getattr(solution, name)
+        assert found.function_space.mesh is given.function_space.mesh
+        np.testing.assert_allclose(found.x.array, given.x.array, atol=1e-11)
+    pieces = [meshio.read(file) for file in folder.glob("*/*-cells-*.vtu")]
+    again = hdg.read_mesh(path).grid
+    assert sum(len(piece.cells[0]) for piece in pieces) == count(again.mesh, again.tdim)
+    assert set(pieces[0].point_data) == CELL_FIELDS
+    assert again.facet_map.size_global == solution.problem.domain.grid.facet_map.size_global
 
 
 def test_a_jump_keeps_both_sides(folder):

@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -48,10 +49,14 @@ class Block(NamedTuple):
 
 
 class Tagged(NamedTuple):
-    """A tag for each element of a block. An element may be in several such blocks."""
+    """A tag for each element of a block. An element may be in several such blocks.
+
+    ``source`` names the array that the tags come from, in formats that may hold several.
+    """
 
     block: Block
     tags: NDArray[np.int64]
+    source: str = ""
 
 
 @dataclass
@@ -72,6 +77,43 @@ class Contents:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 
+    def add(self, block: Block, tags: NDArray | None = None, zero_counts: bool = False) -> None:
+        """Add elements with a tag each, of which 0 usually stands for no group."""
+        self.blocks.append(block)
+        if tags is not None:
+            keep = (tags != 0) | zero_counts
+            self.tagged.append(Tagged(Block(block.kind, block.nodes[keep]), tags[keep]))
+
+
+def dimension(blocks: list[Block]) -> int:
+    """The highest dimension of any element."""
+    return max((block.kind.dim for block in blocks if len(block.nodes)), default=-1)
+
+
+def cells_of(blocks: list[Block]) -> Block:
+    """The elements of the highest dimension, which must be of one kind."""
+    tdim = dimension(blocks)
+    blocks = [block for block in blocks if block.kind.dim == tdim and len(block.nodes)]
+    counts: Counter[Kind] = Counter()
+    for kind, nodes in blocks:
+        counts[kind] += len(nodes)
+    if not counts:
+        raise InputError("the file has no cells. Export the mesh again.")
+    if len(counts) > 1:
+        found = ", ".join(f"{count} of type {kind}" for kind, count in counts.items())
+        raise InputError(
+            f"mixed cell types are not supported ({found}). Mesh with one type; in Gmsh, "
+            "recombine everything or nothing."
+        )
+    return Block(blocks[0].kind, np.concatenate([block.nodes for block in blocks]))
+
+
+def check_nodes(blocks: list[Block], num_points: int) -> None:
+    """Refuse elements with nodes that the file does not have."""
+    for _, nodes in blocks:
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < num_points:
+            raise damaged("an element uses a node that is not defined")
+
 
 def damaged(cause: str) -> InputError:
     """The error for a file that breaks the rules of its format."""
@@ -80,6 +122,8 @@ def damaged(cause: str) -> InputError:
 
 def are_whole(values: NDArray, limit: int = 2**31) -> bool:
     """Whether all values are whole numbers below a limit; the default is that of DOLFINx's tags."""
+    if values.dtype.kind in "iu":
+        return -limit < int(values.min(initial=0)) and int(values.max(initial=0)) < limit
     return bool(np.all((np.abs(values) < limit) & (values == np.round(values))))
 
 
@@ -87,4 +131,4 @@ def whole(values: NDArray, place: str) -> NDArray[np.int64]:
     """Counts or labels as integers. ``place`` names them in errors."""
     if not are_whole(values, 2**53):
         raise damaged(f"{place} lacks a whole number where one belongs")
-    return values.astype(np.int64)
+    return values.astype(np.int64, copy=False)

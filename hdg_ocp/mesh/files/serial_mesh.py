@@ -1,6 +1,5 @@
 """From the contents of a file to a checked mesh in DOLFINx's conventions, on one rank."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +10,7 @@ from dolfinx import cpp, mesh
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files import second_order, validity
-from hdg_ocp.mesh.files.contents import Block, Contents, Kind, damaged
+from hdg_ocp.mesh.files.contents import Block, Contents, Kind, cells_of, check_nodes, dimension
 from hdg_ocp.mesh.files.rows import Indices, first_alike
 from hdg_ocp.mesh.files.validity import Points
 
@@ -58,10 +57,8 @@ def geometry_element(shape: str, degree: int) -> Any:
 
 def build_serial_mesh(contents: Contents) -> SerialMesh:
     """Pick out the cells, check them, and find the members of the groups."""
-    for _, nodes in contents.blocks + [part.block for part in contents.tagged]:
-        if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(contents.points):
-            raise damaged("an element uses a node that is not defined")
-    kind, listed = cells_of(contents.blocks)
+    check_nodes(contents.blocks + [part.block for part in contents.tagged], len(contents.points))
+    kind, listed = _solvable(contents.blocks)
     # Gmsh 2.2 lists a cell once for each of its groups.
     listed = listed[first_alike(listed[:, : kind.num_vertices]) == np.arange(len(listed))]
     # Unused nodes keep their places, so that DOLFINx's input_global_indices are the file's.
@@ -91,32 +88,20 @@ def build_serial_mesh(contents: Contents) -> SerialMesh:
     return whole
 
 
-def cells_of(blocks: list[Block]) -> Block:
-    """The elements of the highest dimension, if they can be solved on."""
-    blocks = [block for block in blocks if len(block.nodes)]
-    tdim = max((block.kind.dim for block in blocks), default=0)
-    if tdim < 2:
+def _solvable(blocks: list[Block]) -> Block:
+    if dimension(blocks) < 2:
         raise InputError(
             "the file has no cells of two or three dimensions. Mesh with `gmsh -2` or `gmsh -3`, "
-            "and give the surface or volume a physical group too: Gmsh saves only what has one."
+            "and give the surface or volume a physical group too: Gmsh saves only what has one. "
+            "If the file holds the tags of facets, read the mesh's file, with this one as `tags`."
         )
-    blocks = [block for block in blocks if block.kind.dim == tdim]
-    counts: Counter[Kind] = Counter()
-    for kind, nodes in blocks:
-        counts[kind] += len(nodes)
-    if len(counts) > 1:
-        found = ", ".join(f"{count} of type {kind}" for kind, count in counts.items())
-        raise InputError(
-            f"mixed cell types are not supported ({found}). Mesh with one type; in Gmsh, "
-            "recombine everything or nothing."
-        )
-    (kind,) = counts
+    kind, nodes = cells_of(blocks)
     if kind.num_nodes not in SUPPORTED.get(kind.shape, ()):
         raise InputError(
             f"cells of type {kind} are not supported. Use triangles, quadrilaterals, tetrahedra "
             "or hexahedra of first or second order."
         )
-    return Block(kind, np.concatenate([block.nodes for block in blocks]))
+    return Block(kind, nodes)
 
 
 def _in_dolfinx_order(cells: Indices, kind: Kind, width: int) -> Indices:
@@ -138,13 +123,13 @@ def _add_groups(
         [np.empty((0, width), dtype=np.int64)]
         + [
             nodes[:, :width] if kind.num_vertices == width else np.full((len(nodes), width), -1)
-            for (kind, nodes), _ in parts
+            for (kind, nodes), _, _ in parts
         ]
     )
     tags = np.concatenate([np.empty(0, dtype=np.int64)] + [part.tags for part in parts])
     all_tags = np.union1d(tags, np.array(named, dtype=np.int64))
-    if all_tags.size and all_tags[-1] >= 2**31:
-        raise InputError(f"the tag {all_tags[-1]} is too large. Use tags below 2^31.")
+    if (greatest := np.abs(all_tags).max(initial=0)) >= 2**31:
+        raise InputError(f"the tag {greatest} is too large. Use tags below 2^31.")
 
     # The entities of each cell that have no other vertices than tagged ones.
     is_wanted = np.bincount(wanted[wanted >= 0], minlength=len(whole.points)) > 0

@@ -1,18 +1,41 @@
-"""Encodings, and numbers in text."""
+"""Bytes, encodings, XML, and numbers in text."""
 
 import codecs
+import gzip
 import re
 import unicodedata
 import warnings
+import zlib
+from pathlib import Path, PureWindowsPath
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import damaged
 
 # The mark of UTF-32 begins like that of UTF-16, so it comes first.
 WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 NUMBER = rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?(?:nan|inf)"
+
+
+def data_file(folder: Path, name: str) -> Path:
+    """The file that another one in a folder names."""
+    # A path from where the file was written is stale once both files have moved.
+    for path in (folder / name, folder / PureWindowsPath(name).name):
+        if path.is_file():
+            return path
+    raise InputError(f"its data file {name!r} is missing. Put that file into {folder}.")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The bytes of a file, unpacked if it is gzipped."""
+    raw = path.read_bytes()
+    try:
+        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise damaged(f"gzip cannot unpack it ({error})") from None
 
 
 def narrowed(raw: bytes) -> bytes:
@@ -76,3 +99,32 @@ def parse_lines(table: bytes, place: str) -> tuple[NDArray, NDArray[np.int64], N
         raise damaged(f"numbers in {place} run into each other")
     bounds = np.searchsorted(words, np.flatnonzero(characters == ord("\n")))
     return values, bounds[:-1], np.diff(bounds)
+
+
+def plain_lines(raw: bytes, comment: bytes) -> bytes:
+    """Tidy lines between two line ends, without the comments that a pattern matches."""
+    text = tidy_lines(b"\n" + narrowed(raw).rstrip(b"\0\x1a") + b"\n")
+    text, count = re.subn(comment + rb"[^\n]*", b"", text)
+    return tidy_lines(text) if count else text
+
+
+def parse_xml(raw: bytes, remarks: list[str]) -> ElementTree.Element:
+    """The root of an XML text, without namespaces. No DTD, entity or included file is fetched."""
+    raw = narrowed(raw).strip(b" \t\r\n\0\x1a")
+    declared = re.match(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", raw)
+    text = decoded(raw, remarks, declared[1].decode() if declared else "utf-8")
+    # PETSc names its data file by an entity.
+    plain = re.findall(r"""<!ENTITY\s+[\w.-]+\s+("[^"&%<]*"|'[^'&%<]*')\s*>""", text)
+    growth = plain and text.count("&") * max(map(len, plain))
+    if len(plain) != text.count("<!ENTITY") or (growth or 0) > 10 * len(text) + 10**6:
+        raise InputError(
+            "its XML entities point to other files or to each other, or are too long. "
+            "Write their values in their places."
+        )
+    try:
+        root = ElementTree.fromstring(text)
+    except (ElementTree.ParseError, ValueError) as error:
+        raise damaged(f"it is not well-formed XML ({error})") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root

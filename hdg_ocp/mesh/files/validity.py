@@ -54,7 +54,8 @@ def flattened(points: Points, tdim: int) -> Points:
         )
     raise InputError(
         f"the mesh is a curved surface in 3D (z runs from {z.min():g} to {z.max():g}), which is "
-        "not supported. For a solid, mesh with `gmsh -3` and give the volume a physical group."
+        "not supported. For a solid, mesh with `gmsh -3` and give the volume a physical group. "
+        "If the file holds the tags of facets, read the mesh's file, with this one as `tags`."
     )
 
 

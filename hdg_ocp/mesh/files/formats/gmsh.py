@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, Tagged, damaged, whole
-from hdg_ocp.mesh.files.gmsh_sections import Cursor, Sections, entity_groups, group_names
+from hdg_ocp.mesh.files.formats.gmsh_sections import Cursor, Sections, entity_groups, group_names
 from hdg_ocp.mesh.files.rows import Indices, Numbering, leading_run
-from hdg_ocp.mesh.files.text import parse_lines
+from hdg_ocp.mesh.files.text import parse_lines, read_bytes
 
 TYPES = {
     1: "line", 2: "triangle", 3: "quad", 4: "tetra", 5: "hexahedron", 6: "wedge", 7: "pyramid",
@@ -35,7 +35,7 @@ Elements = Iterator[tuple[int, Indices, list[Indices]]]
 
 def read_gmsh(path: Path) -> Contents:
     """The contents of a ``.msh`` file."""
-    sections = Sections.of(path.read_bytes())
+    sections = Sections.of(read_bytes(path))
     is_old = sections.version == 2
     numbers, points = (_nodes_2 if is_old else _nodes_4)(sections)
     if numbers.min() < 1:
