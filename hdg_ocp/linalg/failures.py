@@ -38,8 +38,8 @@ def explain(error: PETSc.Error, method: str) -> BaseException:
 
 
 def _mumps_solvers(pc: PETSc.PC) -> Iterator[PETSc.PC]:
-    if pc.getType() == "mg":
-        yield from _mumps_solvers(pc.getMGCoarseSolve().getPC())
+    if pc.getType() == "python" and hasattr(cycle := pc.getPythonContext(), "coarse"):
+        yield from _mumps_solvers(cycle.coarse.getPC())
     elif pc.getType() == "fieldsplit":
         for ksp in pc.getFieldSplitSubKSP():
             yield from _mumps_solvers(ksp.getPC())

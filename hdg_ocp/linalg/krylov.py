@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from hdg_ocp.errors import ConvergenceError
 from hdg_ocp.linalg.failures import explain, more_room
-from hdg_ocp.linalg.methods import KRYLOV, Method, merged
+from hdg_ocp.linalg.methods import KRYLOV, Method
 from hdg_ocp.linalg.options import Options, applied, warn_of_unused
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import log, norm
@@ -28,6 +28,8 @@ WORST_ACCEPTED = 1e-7
 MARGINS = (2, 2, 1e3, 1e6, 1e9)
 # How often MUMPS may try, each time with four times the spare room.
 FACTORISATIONS = 4
+# The rate of convergence is taken over this many iterations.
+WATCHED = 3
 
 _REASONS = {n: name for name, n in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -68,6 +70,7 @@ class LinearSolver:
         self.method = method
         self._comm, self._options, self._timer, self._prefix = comm, options, timer, prefix
         self._may_fall_back, self._has_checked_options = may_fall_back, False
+        self._progress = _Progress(comm)
         self._ksp: PETSc.KSP | None = None
         self._fallback: LinearSolver | None = None
 
@@ -81,14 +84,27 @@ class LinearSolver:
         self.method.release()
 
     def solve(
-        self, matrix: PETSc.Mat, row_sizes: Array, load: Array, guess: Array | None, rtol: float
+        self,
+        matrix: PETSc.Mat,
+        row_sizes: Array,
+        load: Array,
+        guess: Array | None,
+        rtol: float,
+        transposed: bool = False,
     ) -> tuple[Array, Outcome]:
         """The owned entries of the solution, or a ``ConvergenceError``."""
         outcome = Outcome(self.method.name)
         if self._fallback is None:
+            system = _System(matrix, row_sizes, load, transposed)
             try:
-                with self._configured():
-                    return self._solve(matrix, row_sizes, load, guess, rtol, outcome), outcome
+                while True:
+                    with self._configured():
+                        if self._improve(system, guess, rtol, outcome):
+                            return system.solution, outcome
+                    self.release()
+                    self.method.strengthen()
+                    guess = None
+                    log(self._comm, f"a stronger cycle after {outcome.iterations} iterations")
             except ConvergenceError as error:
                 if not self._may_fall_back:
                     raise
@@ -97,7 +113,9 @@ class LinearSolver:
                 self._fallback = LinearSolver(
                     self._comm, Method(), {}, self._timer, prefix="fallback_"
                 )
-        solution, direct = self._fallback.solve(matrix, row_sizes, load, None, rtol)
+            finally:
+                system.destroy()
+        solution, direct = self._fallback.solve(matrix, row_sizes, load, None, rtol, transposed)
         direct.iterations += outcome.iterations
         return solution, direct
 
@@ -105,7 +123,7 @@ class LinearSolver:
     def _configured(self) -> Iterator[None]:
         """Put the options in force. A failure leaves no half-built ``KSP`` behind."""
         try:
-            with applied(merged(self.method.options(), self._options), self._prefix):
+            with applied({**self.method.options(), **self._options}, self._prefix):
                 yield
                 if self._ksp is not None and not self._has_checked_options:
                     self._has_checked_options = True
@@ -126,7 +144,8 @@ class LinearSolver:
                 ksp.setOptionsPrefix(self._prefix or None)
                 ksp.setTolerances(atol=0)
                 ksp.setFromOptions()
-                ksp.setMonitor(_Progress(self._comm))
+                ksp.setMonitor(self._progress)
+                self._most_iterations = ksp.getTolerances()[3]
                 self.method.attach(ksp, matrix)
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
@@ -140,53 +159,34 @@ class LinearSolver:
                 self.release()
         return self._ksp
 
-    def _solve(
-        self,
-        matrix: PETSc.Mat,
-        row_sizes: Array,
-        load: Array,
-        guess: Array | None,
-        rtol: float,
-        outcome: Outcome,
-    ) -> Array:
-        comm, reference = self._comm, norm(self._comm, load / row_sizes)
-        solution = np.zeros_like(load)
-        if reference == 0:
-            return solution
+    def _improve(
+        self, system: "_System", guess: Array | None, rtol: float, outcome: Outcome
+    ) -> bool:
+        """Iterate with the present preconditioner. False asks for a stronger one."""
         rtol = PETSc.Options().getReal(self._prefix + "ksp_rtol", rtol)
-        ksp = self._set_up(matrix)
-        x, r = matrix.createVecs()
-        self.method.owned += [x, r]
-
-        def measure(candidate: Array) -> float:
-            """Leave the residual in r, and return its relative size."""
-            x.array[:] = candidate
-            matrix.mult(x, r)
-            np.subtract(load, r.array_r, out=r.array)
-            return norm(comm, r.array_r / row_sizes) / reference
-
+        if system.residual == 0:
+            return True
+        ksp = self._set_up(system.matrix)
         with self._timer.phase("solve"):
-            if guess is not None and (residual := measure(guess)) < 1:
-                solution[:] = guess
-            else:
-                residual, r.array[:] = 1.0, load
-            for rounds in range(len(MARGINS) + 1):
-                attainable = min(ROUNDING * norm(comm, solution) / reference, WORST_ACCEPTED)
-                tolerance = max(rtol, attainable)
-                failed = rounds > 0 and (ksp.getConvergedReason() < 0 or not residual < 1)
-                if residual <= tolerance or failed or rounds == len(MARGINS):
+            if guess is not None:
+                system.take(guess, if_below=1)
+            for margin in MARGINS:
+                tolerance, left = system.tolerance(rtol), self._most_iterations - outcome.iterations
+                if system.residual <= tolerance or left <= 0:
                     break
-                ksp.setTolerances(rtol=max(tolerance / residual / MARGINS[rounds], ROUNDING))
-                ksp.solve(r, x)
+                aim = max(tolerance / system.residual / margin, ROUNDING)
+                ksp.setTolerances(rtol=aim, max_it=left)
+                self._progress.patience = self.method.patience
+                has_failed = not system.correct(ksp)
                 outcome.iterations += ksp.getIterationNumber()
-                solution += x.array_r
-                residual = measure(solution)
-        for _ in (x, r):
-            self.method.owned.pop().destroy()
-        if not residual <= tolerance:
-            raise ConvergenceError(self._advice(ksp, outcome.iterations, residual, rtol))
-        outcome.residual = residual
-        return solution
+                if has_failed:
+                    break
+        outcome.residual = system.residual
+        if system.residual <= system.tolerance(rtol):
+            return True
+        if self.method.patience and outcome.iterations < self._most_iterations:
+            return False
+        raise ConvergenceError(self._advice(ksp, outcome.iterations, system.residual, rtol))
 
     def _advice(self, ksp: PETSc.KSP, iterations: int, residual: float, rtol: float) -> str:
         cures = "Check that the problem has one solution"
@@ -200,16 +200,74 @@ class LinearSolver:
         )
 
 
+class _System:
+    """A system, the best solution so far, and its relative ``residual``."""
+
+    def __init__(self, matrix: PETSc.Mat, row_sizes: Array, load: Array, transposed: bool) -> None:
+        self.matrix, self._row_sizes, self._load = matrix, row_sizes, load
+        self._comm, self._transposed = matrix.getComm().tompi4py(), transposed
+        self._reference = norm(self._comm, load / row_sizes)
+        self.solution, self.residual = np.zeros_like(load), float(self._reference != 0)
+        self._x, self._r = matrix.createVecs()
+        self._r.array[:] = load
+
+    def tolerance(self, rtol: float) -> float:
+        """``rtol``, or the level of rounding if that is higher."""
+        attainable = ROUNDING * norm(self._comm, self.solution) / self._reference
+        return max(rtol, min(attainable, WORST_ACCEPTED))
+
+    def _measure(self) -> float:
+        """Leave the residual of x in r, and return its relative size."""
+        (self.matrix.multTranspose if self._transposed else self.matrix.mult)(self._x, self._r)
+        np.subtract(self._load, self._r.array_r, out=self._r.array)
+        return norm(self._comm, self._r.array_r / self._row_sizes) / self._reference
+
+    def take(self, candidate: Array, if_below: float) -> bool:
+        """Keep a candidate if its residual is small enough."""
+        self._x.array[:] = candidate
+        with np.errstate(all="ignore"):
+            residual = self._measure()
+        if residual < if_below:
+            self.solution[:], self.residual = self._x.array_r, residual
+            return True
+        self._x.array[:] = self.solution
+        self._measure()
+        return False
+
+    def correct(self, ksp: PETSc.KSP) -> bool:
+        """Solve for a correction. False if that failed."""
+        (ksp.solveTranspose if self._transposed else ksp.solve)(self._r, self._x)
+        self._x.array[:] += self.solution
+        return self.take(self._x.array_r, if_below=1) and ksp.getConvergedReason() > 0
+
+    def destroy(self) -> None:
+        """Destroy the PETSc objects."""
+        self._x.destroy()
+        self._r.destroy()
+
+
 class _Progress:
-    """Logs the residuals of a solve: all for debugging, and one every two seconds otherwise."""
+    """Logs the residuals of a solve: all for debugging, and one every two seconds otherwise.
+
+    Attributes:
+        patience: As for ``Method``; a solve that exceeds it is stopped.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, self._last, self._first = comm, 0.0, 1.0
+        self._comm, self._last = comm, 0.0
+        self.patience: tuple[int, int] | None = None
+        self._residuals: list[float] = []
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         now, level = time.perf_counter(), logging.DEBUG
         if iteration == 0:
-            self._last, self._first = now, residual or 1.0
+            self._last = now
         elif now - self._last > 2:
             self._last, level = now, logging.INFO
-        log(self._comm, f"iteration {iteration}: residual {residual / self._first:.1e}", level)
+        history = self._residuals
+        history[iteration:] = [residual or np.finfo(float).tiny]
+        log(self._comm, f"iteration {iteration}: residual {residual / history[0]:.1e}", level)
+        if self.patience and iteration >= self.patience[0] and len(history) > WATCHED:
+            rate = min(1, history[-1] / history[-1 - WATCHED]) ** (1 / WATCHED)
+            if residual * rate ** self.patience[1] > ksp.getTolerances()[0] * history[0]:
+                ksp.setTolerances(max_it=iteration)

@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.runtime.arrays import Array
 
 KRYLOV: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60, "ksp_max_it": 300}
 
@@ -23,17 +22,6 @@ MUMPS: Options = {
 def prefixed(prefix: str, options: Options) -> Options:
     """The options for a nested solver."""
     return {prefix + name: value for name, value in options.items()}
-
-
-def merged(defaults: Options, chosen: Options) -> Options:
-    """The user's options over a method's. Another ``pc_type`` drops what tuned the default one."""
-    tuning = tuple(
-        name.removesuffix("pc_type") + part
-        for name, value in chosen.items()
-        if name.endswith("pc_type") and defaults.get(name, value) != value
-        for part in ("pc_mg_", "mg_")
-    )
-    return {**{n: value for n, value in defaults.items() if not n.startswith(tuning)}, **chosen}
 
 
 SMOOTHER: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", **ILU}
@@ -66,14 +54,16 @@ class Method:
         """The defaults for the present matrix."""
         return MUMPS
 
-    def begin(self) -> None:
-        """A new matrix is about to be assembled."""
+    @property
+    def patience(self) -> tuple[int, int] | None:
+        """From which iteration on, and for how many more that are forecast, to ``strengthen``.
 
-    def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
-        """See the matrices of some cells."""
+        None if there is nothing stronger.
+        """
+        return None
 
-    def finish(self) -> None:
-        """The matrix is assembled."""
+    def strengthen(self) -> None:
+        """Make the preconditioners that follow stronger, and dearer."""
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
@@ -90,10 +80,6 @@ class Method:
         """Destroy what belonged to the ``KSP``."""
         while self.owned:
             self.owned.pop().destroy()
-
-    def destroy(self) -> None:
-        """Destroy everything."""
-        self.release()
 
 
 class FieldSplit(Method):

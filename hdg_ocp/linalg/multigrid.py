@@ -1,159 +1,181 @@
-"""The two-level method: block ILU on the facets, around a correction in continuous P1.
+"""The two-level method: a correction in P1, and then incomplete LU on the facets.
 
-State and adjoint stay coupled on both levels, so the method does not mind how small gamma is.
+The equations stay coupled on both levels, so the method does not mind how strong that coupling is.
+It starts with the cheapest cycle, and takes a stronger one when that converges slowly.
 """
 
-import basix.ufl
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.spaces import Spaces
+from hdg_ocp.linalg.algebraic import set_up_gamg
+from hdg_ocp.linalg.coarse import CoarseSpace, couplings, jumps
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.methods import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
-from hdg_ocp.linalg.options import Options
+from hdg_ocp.linalg.options import Options, add_defaults
 from hdg_ocp.linalg.smoother import Smoother
+from hdg_ocp.linalg.subdomain import Subdomain, widened
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import sum_shared
 
-# The coarse problem is factorised up to this many unknowns. Where convection dominates, GAMG needs
-# an upwinded operator, which costs iterations; so the limit is higher then, by dimension.
-COARSE_DIRECT_LIMIT = 3000
-CONVECTIVE_DIRECT_LIMIT = {2: 1_000_000, 3: 80_000}
+# The coarse problem is factorised up to this many unknowns, by dimension.
+SMALL = {2: 3000, 3: 3000}
+AFFORDABLE = {2: 1_000_000, 3: 80_000}
 
-# Without a `pc_type`, so that a level keeps the one that `attach` gives it.
-SWEEP: Options = {name: value for name, value in SMOOTHER.items() if name != "pc_type"}
-# On closed streamlines a plain sweep amplifies some errors, and GMRES prevents that.
-CONVECTIVE_SWEEPS: Options = {**SWEEP, "ksp_type": "gmres", "ksp_max_it": 3, "ksp_pc_side": "right"}
+TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
+# A plain sweep can amplify some errors, and GMRES prevents that.
+SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 4}
+ACCURATE_GAMG: Options = {**GAMG, "ksp_type": "fgmres", "ksp_max_it": 10, "ksp_rtol": 1e-2}
+
+
+@dataclass(frozen=True)
+class Strength:
+    """The make-up of a cycle.
+
+    Attributes:
+        fill: As for ``Smoother``.
+        overlap: The layers of facets by which the ranks' smoothers overlap.
+        sweeps: The options of the smoothing.
+        split: Where the coarse space is split: at "jumps", at all weak "couplings", or nowhere.
+        factorised: Up to which size the coarse problem is factorised.
+        coarse: The options of the coarse solver above that size.
+        patience: As for ``Method``.
+    """
+
+    fill: float
+    overlap: int
+    sweeps: Options
+    split: str | None
+    factorised: dict[int, int]
+    coarse: Options
+    patience: tuple[int, int] | None
+
+
+CHEAP = Strength(0, 1, TWO_SWEEPS, None, SMALL, GAMG, (4, 22))
+CONVECTIVE = Strength(1, 1, TWO_SWEEPS, None, SMALL, ACCURATE_GAMG, (4, 18))
+STRONG = Strength(3.5, 3, TWO_SWEEPS, "jumps", SMALL, ACCURATE_GAMG, (8, 30))
+STRONGEST = Strength(7, 6, SAFE_SWEEPS, "couplings", AFFORDABLE, ACCURATE_GAMG, None)
 
 
 class Multigrid(Method):
-    """The coarse space, and its Galerkin operator, which is summed cell by cell.
+    """The method, which builds a ``Cycle`` for each matrix.
 
     Args:
         spaces: The spaces of the unknowns.
         layout: The rows of the trace system.
         is_convective: Whether convection dominates in any cell.
+        multipliers: As in ``Hints``.
+        cell_sizes: The trace of each cell's matrix, which the caller keeps up to date.
     """
 
     name = "multigrid"
 
-    def __init__(self, spaces: Spaces, layout: BlockLayout, is_convective: bool) -> None:
+    def __init__(
+        self,
+        spaces: Spaces,
+        layout: BlockLayout,
+        is_convective: bool,
+        multipliers: NDArray[np.bool_] | None,
+        cell_sizes: Array,
+    ) -> None:
         super().__init__()
-        self._grid = grid = spaces.grid
-        self._equations = spaces.equations
-        self._cell_vertices = grid.connectivity(grid.tdim, 0)[: grid.num_cells]
-        self._facet_vertices = grid.connectivity(grid.tdim - 1, 0)
-        # The P1 basis of a facet at the nodes of its traces.
-        linear = basix.ufl.element("Lagrange", grid.facet_type, 1)
-        self._basis = linear.tabulate(0, nodes(grid.facet_type, spaces.degree))[0].round(14)
+        self._spaces, self._layout, self._multipliers = spaces, layout, multipliers
+        self._cell_sizes = cell_sizes
+        self._is_convective, self._has_own_cycle = is_convective, False
+        self._ladder = [CONVECTIVE if is_convective else CHEAP, STRONG, STRONGEST]
 
-        # At degree 0, the traces of a quadrilateral or hexahedron miss the hourglass modes of Q1.
-        self._hourglass = None
-        if spaces.degree == 0 and self._cell_vertices.shape[1] > grid.tdim + 1:
-            facets = basix.topology(grid.cell_type)[grid.tdim - 1]
-            identity = np.eye(self._cell_vertices.shape[1])
-            means = identity[facets].mean(axis=1)
-            self._hourglass = identity - np.linalg.pinv(means) @ means
+    @property
+    def patience(self) -> tuple[int, int] | None:
+        """When to ``strengthen``; never if the user has chosen the preconditioner or smoother."""
+        return self._ladder[0].patience if self._has_own_cycle else None
 
-        vertex_map = grid.mesh.topology.index_map(0)
-        fixed = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
-        fixed[self._facet_vertices[layout.fixed]] = 1
-        fixed = sum_shared(vertex_map, fixed) > 0
-        self._layout = BlockLayout(grid.comm, vertex_map, spaces.equations, fixed)
-        self._matrix = self._layout.create_matrix(self._cell_vertices)
-        self._prolongation = self._create_prolongation(layout)
-        self._smoother = Smoother(grid, layout)
-        limit = CONVECTIVE_DIRECT_LIMIT[grid.tdim] if is_convective else COARSE_DIRECT_LIMIT
-        self._is_convective, self._is_small = is_convective, self._layout.sizes[1] <= limit
-
-    def _create_prolongation(self, fine: BlockLayout) -> PETSc.Mat:
-        count = self._equations
-        vertices = self._layout.rows[self._facet_vertices[fine.order]]
-        # Axes: facet, node, equation, and the facet's vertices on which the node depends.
-        width = np.count_nonzero(self._basis, axis=1).max()
-        support = np.argsort(self._basis == 0, axis=1, kind="stable")[:, :width]
-        weights = np.take_along_axis(self._basis, support, axis=1)[:, None, :]
-        columns = vertices[:, support][:, :, None, :] * count
-        columns = columns + np.arange(count, dtype=PETSc.IntType)[:, None]
-        present = (columns >= 0) & (weights != 0)
-        starts = np.zeros(fine.sizes[0] + 1, dtype=PETSc.IntType)
-        np.cumsum(present.sum(axis=-1, dtype=PETSc.IntType), out=starts[1:])
-        csr = (starts, columns[present], np.broadcast_to(weights, present.shape)[present])
-        return PETSc.Mat().createAIJ((fine.sizes, self._layout.sizes), csr=csr, comm=fine.comm)
+    def strengthen(self) -> None:
+        """Take the next cycle, for this matrix and those that follow."""
+        del self._ladder[0]
 
     def options(self) -> Options:
         """The defaults for the present matrix."""
-        return {
-            **KRYLOV,
-            "pc_type": "mg",
-            "pc_mg_levels": 2,
-            "pc_mg_galerkin": "none",
-            **prefixed("mg_levels_", CONVECTIVE_SWEEPS if self._is_convective else SWEEP),
-            **prefixed("mg_coarse_", MUMPS if self._is_small else GAMG),
-        }
-
-    def begin(self) -> None:
-        """A new matrix is about to be assembled."""
-        if self._matrix.assembled:
-            self._matrix.zeroEntries()
-        self._smoother.begin()
-
-    def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
-        """Add the cells' parts of P^T A P."""
-        self._smoother.add(cells, matrices)
-        vertices, count = self._cell_vertices[cells], self._equations
-        facet_vertices = self._facet_vertices[self._grid.cell_facets[cells]]
-        matches = facet_vertices[..., None] == vertices[:, None, None, :]
-        scalar = (self._basis @ matches).reshape(len(cells), -1, vertices.shape[1])
-        prolongation = np.zeros((len(cells), matrices.shape[1], vertices.shape[1] * count))
-        for equation in range(count):
-            prolongation[:, equation::count, equation::count] = scalar
-        coarse = prolongation.swapaxes(1, 2) @ matrices @ prolongation
-        for equation in range(count):
-            own = coarse[:, equation::count, equation::count]
-            if self._hourglass is not None:
-                own += np.einsum("cii,jk->cjk", np.abs(own), self._hourglass) / own.shape[1]
-            if self._is_convective and not self._is_small:
-                _upwind(own)
-        self._layout.add(self._matrix, vertices, coarse)
-
-    def finish(self) -> None:
-        """The matrix is assembled."""
-        self._layout.finish(self._matrix)
-        self._is_factorised = self._smoother.factorise()
+        # Jumps make the Krylov vectors nearly parallel, so that they lose their orthogonality.
+        refinement = "refine_ifneeded" if self._ladder[0].split else "refine_never"
+        return {**KRYLOV, "pc_type": "mg", "ksp_gmres_cgs_refinement_type": refinement}
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
         pc = ksp.getPC()
-        if pc.getType() != "mg" or pc.getMGLevels() != 2:
+        if pc.getType() != "mg":
             super().attach(ksp, matrix)
             return
+        strength, subdomain, links = self._ladder[0], Subdomain(matrix), None
+        self._has_own_cycle = "mg_levels_pc_type" not in PETSc.Options()
+        if strength.split == "jumps":
+            links = jumps(self._spaces.grid, self._layout, self._cell_sizes)
+        elif strength.split == "couplings":
+            links = couplings(subdomain, self._spaces.equations)
+        self.owned.append(
+            space := CoarseSpace(self._spaces, self._layout, self._multipliers, links)
+        )
+        coarse = self._coarse_solver(space.project(subdomain), strength)
+        cycle = Cycle(space, coarse, self._sweeps(subdomain, strength))
+        self.owned += cycle.vectors
         ksp.setOperators(matrix)
-        self.owned.append(self._matrix.convert("aij", PETSc.Mat()))
-        pc.setMGInterpolation(1, self._prolongation)
-        pc.getMGCoarseSolve().setOperators(self.owned[-1])
-        sweep = pc.getMGSmoother(1)
-        if "mg_levels_pc_type" in PETSc.Options():
-            super().attach(sweep, matrix)
-        elif self._is_factorised:
-            sweep.getPC().setType("python")
-            sweep.getPC().setPythonContext(self._smoother)
-        else:  # After a singular block, PETSc's own ILU takes over, and reports it.
-            sweep.getPC().setType("bjacobi")
+        pc.setType("python")
+        pc.setPythonContext(cycle)
 
-    def destroy(self) -> None:
-        """Destroy everything."""
-        super().destroy()
-        self._matrix.destroy()
-        self._prolongation.destroy()
-        self._smoother.close()
+    def _inner(self, prefix: str, defaults: Options) -> PETSc.KSP:
+        self.owned.append(ksp := PETSc.KSP().create(self._layout.comm))
+        add_defaults(prefixed(prefix, defaults))
+        ksp.setOptionsPrefix(prefix)
+        ksp.setFromOptions()
+        return ksp
+
+    def _sweeps(self, subdomain: Subdomain, strength: Strength) -> PETSc.KSP:
+        ksp = self._inner("mg_levels_", {**strength.sweeps, "ksp_convergence_test": "skip"})
+        ksp.setInitialGuessNonzero(True)
+        if not self._has_own_cycle:
+            super().attach(ksp, subdomain.matrix)
+            return ksp
+        if strength.overlap > 1:
+            subdomain = widened(subdomain, self._spaces.equations, strength.overlap)
+        smoother = Smoother(subdomain, strength.fill)
+        ksp.setOperators(subdomain.matrix)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(smoother)
+        return ksp
+
+    def _coarse_solver(self, matrix: PETSc.Mat, strength: Strength) -> PETSc.KSP:
+        self.owned.append(matrix)
+        is_small = matrix.getSize()[0] <= strength.factorised[self._spaces.grid.tdim]
+        is_chosen = PETSc.Options().getString("mg_coarse_pc_type", "") == "lu"
+        ksp = self._inner("mg_coarse_", MUMPS if is_small or is_chosen else strength.coarse)
+        if ksp.getPC().getType() == "gamg":
+            self.owned.append(set_up_gamg(ksp, matrix, self._spaces.equations, self._is_convective))
+        else:
+            ksp.setOperators(matrix)
+            ksp.setUp()
+        return ksp
 
 
-def _upwind(matrices: Array) -> None:
-    """Add as much diffusion between each two vertices as there is convection between them."""
-    added = np.abs(matrices - matrices.swapaxes(1, 2)) / 2
-    diagonal = np.arange(matrices.shape[1])
-    matrices -= added
-    matrices[:, diagonal, diagonal] += added.sum(axis=2)
+class Cycle:
+    """Solve in the coarse space, and smooth the result; the context of a ``PC``.
+
+    PETSc's ``PCMG`` would do, but crashes when it is destroyed after an interrupted cycle.
+    """
+
+    def __init__(self, space: CoarseSpace, coarse: PETSc.KSP, sweeps: PETSc.KSP) -> None:
+        self._space, self.coarse, self._sweeps = space, coarse, sweeps
+        self.vectors = [space.trial.createVecRight() for _ in range(2)]
+
+    def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """One cycle."""
+        coarse_load, coarse_solution = self.vectors
+        self._space.test.multTranspose(load, coarse_load)
+        self.coarse.solve(coarse_load, coarse_solution)
+        self._space.trial.mult(coarse_solution, solution)
+        self._sweeps.solve(load, solution)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """For -ksp_view."""
+        self.coarse.view(viewer)
+        self._sweeps.view(viewer)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hdg_ocp.errors import InputError
+from hdg_ocp.linalg.native import call_petsc
 from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.runtime.stack import SOLVER_OPTIONS, split_petsc_arguments
 
@@ -19,9 +20,6 @@ Options = dict[str, Any]
 
 # Options with these words in their names only watch a solve.
 WATCHING = ("_monitor", "_view", "_converged_reason")
-
-# petsc4py wraps `PetscOptionsUsed` only from version 3.23 on.
-_PETSC = ctypes.CDLL(PETSc.__file__)
 
 
 def chosen_options(petsc_options: Mapping[str, Any] | None) -> Options:
@@ -47,9 +45,13 @@ def _is_for_solvers(name: str) -> bool:
     return f"-{name.lower()}".startswith(SOLVER_OPTIONS)
 
 
+def _steers(name: str) -> bool:
+    return _is_for_solvers(name) and not any(word in name for word in WATCHING)
+
+
 def _is_used(name: str) -> bool:
     used = ctypes.c_int(0)
-    _PETSC.PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    call_petsc("PetscOptionsUsed", None, name.encode(), ctypes.byref(used))
     return bool(used)
 
 
@@ -63,27 +65,30 @@ def applied(options: Options, prefix: str = "") -> Iterator[None]:
     """
     database = PETSc.Options()
     own = {prefix + name: value for name, value in options.items()}
-    foreign = [
-        name
-        for name in database.getAll()
-        if _is_for_solvers(name) and not any(word in name for word in WATCHING)
-    ]
+    foreign = [name for name in database.getAll() if _steers(name)]
     was_used = {name: _is_used(name) for name in [*foreign, *own]}
     before = {name: database.getString(name, "") for name in was_used if name in database}
     try:
         for name in before:
             del database[name]
-        for name, value in own.items():
-            database[name] = value
+        add_defaults(own)
         yield
     finally:
-        for name in own:
-            was_used[name] |= _is_used(name)
+        for name in {*own, *filter(_steers, database.getAll())}:
+            was_used[name] = was_used.get(name, False) or _is_used(name)
             del database[name]
         for name, value in before.items():
             database[name] = value or None
             if was_used[name]:
                 database.hasName(name)  # Marks it as used, for -options_left.
+
+
+def add_defaults(options: Options) -> None:
+    """Within ``applied``, set the options that have no value yet."""
+    database = PETSc.Options()
+    for name, value in options.items():
+        if name not in database.getAll():
+            database[name] = value
 
 
 def warn_of_unused(comm: MPI.Comm, names: list[str], method: str) -> None:

@@ -58,6 +58,9 @@ class TraceSystem:
         self._method, self._options, self._timer = method, options, timer
         self._matrix: PETSc.Mat | None = None
         self._order: NDArray[np.integer] | None = None
+        self._multipliers: NDArray[np.bool_] | None = None
+        self._cell_sizes = np.zeros(spaces.grid.num_cells)
+        self._transposed: tuple[PETSc.Mat, LinearSolver] | None = None
 
     @property
     def is_allocated(self) -> bool:
@@ -67,47 +70,51 @@ class TraceSystem:
     def advise(self, hints: Hints) -> None:
         """Choose the order of the rows: along the flow, unless diffusion dominates."""
         order = None if hints.outflow is None else flow_order(self._grid, hints.outflow)
-        same = np.array_equal(order, self._order) if order is not None else self._order is None  # type: ignore[arg-type]
-        if anywhere(self._grid.comm, not same):
+        pairs = ((order, self._order), (hints.multipliers, self._multipliers))
+        if anywhere(self._grid.comm, not all(np.array_equal(*pair) for pair in pairs)):
             self.close()
-        self._order = order
+        self._order, self._multipliers = order, hints.multipliers
 
-    def _allocate(self) -> PETSc.Mat:
+    def _create_solver(self) -> LinearSolver:
         spaces, grid = self._spaces, self._grid
-        self._layout = layout = BlockLayout(
-            grid.comm, grid.facet_map, spaces.facet_size, self._fixed, self._order
-        )
         name, may_fall_back = self._method, False
         if name == "auto":
             name = "direct" if spaces.trace_unknowns <= DIRECT_LIMIT[grid.tdim] else "multigrid"
             may_fall_back = name != "direct" and spaces.trace_unknowns <= FALLBACK_LIMIT[grid.tdim]
         method = Method()
         if name == "multigrid":
-            method = Multigrid(spaces, layout, is_convective=self._order is not None)
+            method = Multigrid(
+                spaces, self._layout, self._order is not None, self._multipliers, self._cell_sizes
+            )
         elif name == "fieldsplit":
-            equation = np.arange(layout.sizes[0]) % spaces.equations
+            equation = np.arange(self._layout.sizes[0]) % spaces.equations
             method = FieldSplit(equation, spaces.names, GAMG)
-        self.solver = LinearSolver(grid.comm, method, self._options, self._timer, may_fall_back)
-        return layout.create_matrix(grid.cell_facets)
+        return LinearSolver(grid.comm, method, self._options, self._timer, may_fall_back)
 
-    def begin(self) -> None:
-        """Start from a zero matrix."""
+    def begin(self, keep: bool = False) -> None:
+        """Start from a zero matrix, or ``keep`` the present one so as to add changes to it."""
+        if self._matrix is None or not keep:
+            self._cell_sizes[:] = 0
         if self._matrix is None:
-            self._matrix = self._allocate()
-        else:
-            self.solver.release()
+            grid, size = self._grid, self._spaces.facet_size
+            self._layout = BlockLayout(grid.comm, grid.facet_map, size, self._fixed, self._order)
+            self.solver = self._create_solver()
+            self._matrix, self._has_identity = self._layout.create_matrix(grid.cell_facets), False
+            return
+        self._release()
+        if not keep:
             self._matrix.zeroEntries()
-        self.solver.method.begin()
+            self._has_identity = False
 
     def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
         """Add the matrices of some cells."""
         self._layout.add(self._matrix, self._grid.cell_facets[cells], matrices)
-        self.solver.method.add(cells, matrices)
+        self._cell_sizes[cells] += np.einsum("cii->c", matrices)
 
     def finish(self, row_sums: Array) -> None:
         """Assemble. ``row_sums`` are the absolute row sums of this rank's cells, by facet."""
-        self._layout.finish(self._matrix)
-        self.solver.method.finish()
+        self._layout.finish(self._matrix, add_identity=not self._has_identity)
+        self._has_identity = True
         sums = sum_shared(self._grid.facet_map, row_sums)
         self._row_sizes = self._layout.to_rows(sums, at_fixed=1)
         self._row_sizes[self._row_sizes == 0] = 1
@@ -116,17 +123,35 @@ class TraceSystem:
         """The owned entries of a load by facet, each divided by the size of its row."""
         return self._layout.to_rows(load) / self._row_sizes
 
-    def solve(self, load: Array, guess: Array | None, rtol: float) -> tuple[Array, Outcome]:
-        """The traces, zero on the fixed facets, for a load that is summed over the ranks."""
-        rows = self._layout.to_rows
+    def solve(
+        self, load: Array, guess: Array | None, rtol: float, transposed: bool = False
+    ) -> tuple[Array, Outcome]:
+        """The traces, zero on the fixed facets, for a load that is summed over the ranks.
+
+        The direct method solves the ``transposed`` system with the same factors. The others make
+        a transposed copy of the matrix, and a preconditioner for it.
+        """
+        matrix, solver, rows = self._matrix, self.solver, self._layout.to_rows
+        if transposed and solver.method.name != "direct":
+            if self._transposed is None:
+                self._transposed = matrix.transpose(PETSc.Mat()), self._create_solver()  # type: ignore[union-attr]
+            (matrix, solver), transposed = self._transposed, False
         start = None if guess is None else rows(guess)
-        entries, outcome = self.solver.solve(self._matrix, self._row_sizes, rows(load), start, rtol)
+        entries, outcome = solver.solve(
+            matrix, self._row_sizes, rows(load), start, rtol, transposed
+        )
         return self._layout.from_rows(entries), outcome
+
+    def _release(self) -> None:
+        self.solver.release()
+        if self._transposed is not None:
+            self._transposed[1].release()
+            self._transposed[0].destroy()
+        self._transposed = None
 
     def close(self) -> None:
         """Destroy the PETSc objects."""
         if self._matrix is not None:
-            self.solver.release()
-            self.solver.method.destroy()
+            self._release()
             self._matrix.destroy()
         self._matrix = None

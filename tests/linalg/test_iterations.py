@@ -11,7 +11,6 @@ from problem_samples import plain, shuffled, side, unit
 from processes import ROOT
 
 import hdg_ocp as hdg
-from hdg_ocp.linalg import multigrid
 
 GAMMAS = (1, 1e-4, 1e-10)
 
@@ -52,18 +51,15 @@ def test_jumps_in_the_diffusion(dim, n, inside):
     assert most_iterations(plain(unit(dim, n), diffusion=diffusion)) <= 25
 
 
-@pytest.mark.parametrize("coarse", ["factorised", "upwinded"])
 @pytest.mark.parametrize("flow", ["straight", "rotating"])
-@pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 8)])
-def test_any_diffusion(dim, n, flow, coarse, monkeypatch):
-    if coarse == "upwinded":
-        monkeypatch.setitem(multigrid.CONVECTIVE_DIRECT_LIMIT, dim, 0)
+@pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 13)])
+def test_any_diffusion(dim, n, flow):
     msh = unit(dim, n)
     x = ufl.SpatialCoordinate(msh)
     velocity = (1, 0.5, 0.25) if flow == "straight" else (0.5 - x[1], x[0] - 0.5, 0)
     for diffusion in (1e-3, 1e-5, 1e-9):
         problem = plain(msh, velocity=velocity[:dim], diffusion=diffusion)
-        assert most_iterations(problem, gammas=[1]) <= 60
+        assert most_iterations(problem, gammas=[1]) <= 30
 
 
 @pytest.mark.three_ranks

@@ -115,7 +115,7 @@ def test_other_solvers_work_or_are_refused_by_name(method, choice):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("callback", ["krylov._Progress.__call__"])
+@pytest.mark.parametrize("callback", ["krylov._Progress.__call__", "smoother.Smoother.apply"])
 def test_ctrl_c_in_an_iteration_stays_itself(callback, monkeypatch):
     with hdg.Solver(plain(unit(2, 40))) as solver:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

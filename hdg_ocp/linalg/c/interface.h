@@ -4,22 +4,60 @@ enum { HDG_LINALG_OK, HDG_LINALG_SINGULAR, HDG_LINALG_NO_MEMORY };
 
 int hdg_find_loops(int count, int sides, const int32_t* upstream, int32_t* component);
 
+/* Some rows of a block matrix, in PETSc's own memory. Blocks are stored by column. */
+typedef struct {
+  int first, rows;
+  const int32_t* starts;
+  const int32_t* columns;
+  const double* blocks;
+} hdg_part;
+
+/* A square matrix that is the sum of its parts. */
+typedef struct {
+  int rows;
+  int size; /* of a block */
+  int num_parts;
+  const hdg_part* parts;
+} hdg_matrix;
+
 enum { HDG_ILU_RUN = 8 };
 
 typedef struct {
   int rows;
-  int size;               /* of a block */
-  const int32_t* starts;  /* of the rows of L, then of those of U from the last up */
-  const int32_t* columns; /* per block: rising in L, falling in U */
-  const int32_t* slots;   /* per row: its block in a vector, or -1 if another rank has it */
-  float* blocks;          /* followed by room for HDG_ILU_RUN entries */
-  float* work;            /* a vector by row, and room for one more row */
+  int size;             /* of a block */
+  int owned;            /* the matrix's rows that this rank owns; the others follow them */
+  int fill;             /* the blocks that a row of U may have beyond the matrix's */
+  int room;             /* for blocks, no fewer than the matrix has */
+  int32_t* lower;       /* where each row of L starts, from 0 up; one more than rows */
+  int32_t* upper;       /* where each row of U ends, from `room` down; one more than rows */
+  int32_t* columns;     /* per block */
+  float* blocks;        /* followed by room for HDG_ILU_RUN entries */
+  double* scales;       /* per row, and the same for its column */
+  float* work;          /* a vector by row, and room for one more row */
 } hdg_ilu;
 
-/* `rows` has `sides` entries per cell; negative ones are skipped. */
-void hdg_ilu_add(const hdg_ilu* factor, const int32_t* rows, int cells, int sides,
-                 const double* matrices, double scale);
-int hdg_ilu_factorise(const hdg_ilu* factor);
-/* Rows without a slot are read from `work` and left there, unscaled. */
-void hdg_ilu_solve(const hdg_ilu* factor, const double* given, double* result, double scale_in,
-                   double scale_out);
+int hdg_ilu_factorise(const hdg_ilu* factor, const hdg_matrix* matrix);
+void hdg_ilu_solve(const hdg_ilu* factor, const double* owned, const double* overlap,
+                   double* result);
+
+/* A coarse function is a sum of nodal values times a basis on each facet. */
+typedef struct {
+  int count;              /* of coarse nodes */
+  int corners;            /* of a facet */
+  int equations;          /* which are interleaved in a block */
+  const int32_t* nodes;   /* per facet and corner; negative for none */
+  const uint8_t* omitted; /* likewise: leave out the first test and the second trial function */
+  const double* basis;    /* per point of a facet and corner */
+} hdg_coarse;
+
+/* The share of P^T A P from the first `owned` rows of A, as blocks with their row and column.
+ * Returns their number, or -1 without memory. Only the first `room` are stored. */
+int64_t hdg_galerkin(const hdg_matrix* matrix, int owned, const hdg_coarse* coarse, int64_t room,
+                     int32_t* rows, int32_t* columns, double* blocks);
+
+/* Join the corners of linked facets that lie at the same vertex, unless the link is weaker than
+ * `share` of the peaks of both groups. Links are pairs of facets, the strongest first. `peaks`,
+ * given as zeros, and `groups` are per facet and corner; a group is named by one of its members. */
+void hdg_join_corners(int facets, int corners, const int32_t* vertices, int64_t num_links,
+                      const int32_t* links, const double* strengths, double share,
+                      double* peaks, int32_t* groups);
