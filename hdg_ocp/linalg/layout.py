@@ -83,10 +83,10 @@ class BlockLayout:
         rows = self.rows[entities]
         matrix.setValuesBlockedRCV(rows, rows, blocks.reshape(len(rows), -1), addv=True)
 
-    def finish(self, matrix: PETSc.Mat, add_identity: bool) -> None:
-        """Add the identity rows if they are not there yet, and assemble."""
+    def finish(self, matrix: PETSc.Mat) -> None:
+        """Add the identity rows, and assemble."""
         rows = self._numbers[self.order[self.fixed[self.order]], None]
-        if add_identity and rows.size:
+        if rows.size:
             identity = np.tile(np.eye(self.block_size).ravel(), (len(rows), 1))
             matrix.setValuesBlockedRCV(rows, rows, identity, addv=True)
         matrix.assemble()

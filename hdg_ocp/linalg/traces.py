@@ -91,20 +91,17 @@ class TraceSystem:
             method = FieldSplit(equation, spaces.names, GAMG)
         return LinearSolver(grid.comm, method, self._options, self._timer, may_fall_back)
 
-    def begin(self, keep: bool = False) -> None:
-        """Start from a zero matrix, or ``keep`` the present one so as to add changes to it."""
-        if self._matrix is None or not keep:
-            self._cell_sizes[:] = 0
+    def begin(self) -> None:
+        """Start from a zero matrix."""
+        self._cell_sizes[:] = 0
         if self._matrix is None:
             grid, size = self._grid, self._spaces.facet_size
             self._layout = BlockLayout(grid.comm, grid.facet_map, size, self._fixed, self._order)
             self.solver = self._create_solver()
-            self._matrix, self._has_identity = self._layout.create_matrix(grid.cell_facets), False
-            return
-        self._release()
-        if not keep:
+            self._matrix = self._layout.create_matrix(grid.cell_facets)
+        else:
+            self._release()
             self._matrix.zeroEntries()
-            self._has_identity = False
 
     def add(self, cells: NDArray[np.int32], matrices: Array) -> None:
         """Add the matrices of some cells."""
@@ -113,8 +110,7 @@ class TraceSystem:
 
     def finish(self, row_sums: Array) -> None:
         """Assemble. ``row_sums`` are the absolute row sums of this rank's cells, by facet."""
-        self._layout.finish(self._matrix, add_identity=not self._has_identity)
-        self._has_identity = True
+        self._layout.finish(self._matrix)
         sums = sum_shared(self._grid.facet_map, row_sums)
         self._row_sizes = self._layout.to_rows(sums, at_fixed=1)
         self._row_sizes[self._row_sizes == 0] = 1

@@ -1,0 +1,50 @@
+"""The trace system on its own, with random cell matrices."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from problem_samples import unit
+
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.condensation.spaces import Spaces
+from hdg_ocp.linalg import multigrid
+from hdg_ocp.linalg.traces import TraceSystem
+from hdg_ocp.runtime.parallel import sum_shared
+from hdg_ocp.runtime.timing import Timer
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("method", ["direct", "fieldsplit", "CHEAP", "STRONG", "STRONGEST"])
+@pytest.mark.parametrize(
+    ("cell", "n", "degree", "names"),
+    [(2, 1, 1, "yz"), (2, 5, 0, "y"), (3, 2, 1, "yz"), ("quadrilateral", 4, 2, "y")],
+)
+def test_it_solves_the_summed_system_and_its_transpose(cell, n, degree, names, method, monkeypatch):
+    if method.isupper():
+        monkeypatch.setattr(multigrid, "CHEAP", getattr(multigrid, method))
+        method = "multigrid"
+    grid = Grid.of(msh := unit(cell, n))
+    spaces, random = Spaces(grid, degree, names), np.random.default_rng(msh.comm.rank)
+    size = grid.cell_facets.shape[1] * spaces.facet_size
+    matrices = np.eye(size) + random.uniform(-1, 1, (grid.num_cells, size, size)) / size
+    fixed = grid.midpoints(grid.tdim - 1, np.arange(grid.num_facets))[:, 0] < 1e-9
+
+    def summed(by_cell):
+        total = np.zeros((grid.num_facets, spaces.facet_size))
+        np.add.at(total, grid.cell_facets.ravel(), by_cell.reshape(-1, spaces.facet_size))
+        return total
+
+    system = TraceSystem(spaces, fixed, method, {}, Timer(grid.comm))
+    system.begin()
+    if grid.num_cells:
+        system.add(np.arange(grid.num_cells, dtype=np.int32), matrices)
+    system.finish(summed(np.abs(matrices).sum(axis=2)))
+    exact = sum_shared(grid.facet_map, summed(random.random((grid.num_cells, size))))
+    exact[fixed] = 0
+    for transposed in (False, True, False):
+        by_cell = exact[grid.cell_facets].reshape(-1, size)
+        load = summed(np.einsum("cji,cj->ci" if transposed else "cij,cj->ci", matrices, by_cell))
+        found, _ = system.solve(sum_shared(grid.facet_map, load), None, 1e-12, transposed)
+        assert grid.comm.allreduce(np.abs(found - exact).max(initial=0), op=MPI.MAX) < 1e-9
+    system.close()
