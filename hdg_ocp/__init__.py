@@ -19,9 +19,12 @@ from hdg_ocp.output import plot, plot_convergence, plot_trade_off, write
 from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.terms.dirichlet_control import DirichletControl
 from hdg_ocp.problem.terms.distributed_control import DistributedControl
 from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
 from hdg_ocp.problem.terms.flux_control import FluxControl
+from hdg_ocp.problem.terms.point_target import PointTarget
+from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import end_all_ranks_on_exceptions as _end_all_ranks_on_exceptions
 from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
 from hdg_ocp.solution.results import Report, Solution, StateSolution
@@ -35,6 +38,7 @@ __all__ = [
     "ControlProblem",
     "ConvergenceError",
     "Dirichlet",
+    "DirichletControl",
     "DistributedControl",
     "Domain",
     "Fields",
@@ -46,12 +50,14 @@ __all__ = [
     "InstallationError",
     "Manufactured",
     "Neumann",
+    "PointTarget",
     "Postprocessed",
     "Report",
     "Robin",
     "Solution",
     "Solver",
     "StabilisationWarning",
+    "StateBounds",
     "StateSolution",
     "Target",
     "TaylorTest",

@@ -59,6 +59,19 @@ class Region:
         """The middle of each entity."""
         return grid.midpoints(self.dim(grid), self.entities)
 
+    def counted(self, grid: Grid) -> Mask:
+        """Which of its entities this rank counts in a sum over all ranks."""
+        if not self.on_boundary:
+            return np.ones(len(self.entities), dtype=bool)
+        return self.entities < grid.facet_map.size_local
+
+    def weights(self, grid: Grid, points: Array, weights: Array) -> Array:
+        """The weights of a reference rule in each entity."""
+        tangents = grid.tangents(
+            self.dim(grid), self.entities, points[: 1 if grid.is_affine else None]
+        )
+        return weights * np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
+
     def function(
         self, grid: Grid, degree: int, values: Array, name: str | None = None
     ) -> fem.Function:

@@ -78,6 +78,11 @@ class Equation:
         self.data.refresh()
         self.length.value = self._longest_side()
 
+    @property
+    def multipliers(self) -> Mask:
+        """The facets whose Dirichlet value is controlled, and so is imposed by a multiplier."""
+        return self.has_value & ~self.fixed
+
     def dirichlet_traces(self) -> Array:
         """The L2 projection of the Dirichlet values, by facet; zero elsewhere."""
         size = broken_element(self.grid.facet_type, self.degree).dim

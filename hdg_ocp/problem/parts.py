@@ -9,10 +9,12 @@ from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.region import Region
+from hdg_ocp.runtime.arrays import Array
 
 # A number, a tuple, a UFL expression, a Constant or Function, a `lambda x: ...`, or a dict from
 # cell tag or group name to one of these.
@@ -67,3 +69,30 @@ def labelled(given: Any, name: str, kind: type, bare: type | None, wanted: str) 
             holds = "a list or array that holds " * isinstance(given, list | tuple)
             raise InputError(f"{name} {wanted}; not {holds}{part!r}.")
     return parts
+
+
+def numbers(given: Any, count: int, name: str, things: str) -> Array:
+    """The present values of one number for all of some things, or of one for each."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [plain(part) for part in value]
+        return value.value if isinstance(value, fem.Constant) else value
+
+    try:
+        values = np.asarray(plain(given))
+    except (TypeError, ValueError):
+        values = np.array(None)
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)):
+        found = (
+            f"{values.size} of them"
+            if values.ndim == 1 and values.dtype.kind in "iuf"
+            else f"a {type(given).__name__}"
+        )
+        raise InputError(
+            f"{name} must be one number, or one for each of the {count} {things}, not {found}. "
+            "A fem.Constant may stand for numbers."
+        )
+    if np.isnan(values).any():
+        raise InputError(f"{name} holds NaN. Give it numbers.")
+    return np.broadcast_to(values, count).astype(np.float64)

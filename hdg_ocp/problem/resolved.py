@@ -18,6 +18,7 @@ from hdg_ocp.problem.terms.any_control import AnyControl
 from hdg_ocp.problem.terms.base import AnyTarget, TargetTerm, Term
 from hdg_ocp.problem.terms.control import ControlTerm
 from hdg_ocp.problem.terms.field_target import FieldMisfit, Target
+from hdg_ocp.problem.terms.state_bounds import Penalty, StateBounds
 from hdg_ocp.runtime.arrays import Mask
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
@@ -31,7 +32,7 @@ class ResolvedProblem(Equation):
         callable_degree: That of the polynomials that stand in for callables; k + 2 by default.
 
     Attributes:
-        controls, targets: The terms, in the order in which they were stated.
+        controls, targets, constraints: The terms, in the order in which they were stated.
     """
 
     def __init__(self, problem: Any, degree: int, callable_degree: int | None = None) -> None:
@@ -41,11 +42,22 @@ class ResolvedProblem(Equation):
         )
         self.controls = self._controls(problem.control)
         self.targets = self._targets(problem.target)
+        wanted = "must be a StateBounds(...), or a list of these"
+        given = () if problem.constraints is None else problem.constraints
+        self.constraints: list[Penalty] = [
+            part.resolve(self, name)
+            for name, part in labelled(given, "constraints", StateBounds, None, wanted)
+        ]
 
     @property
     def terms(self) -> list[Term]:
         """All terms."""
-        return [*self.controls, *self.targets]
+        return [*self.controls, *self.targets, *self.constraints]
+
+    @property
+    def misfits(self) -> list[TargetTerm]:
+        """All terms that depend on the state."""
+        return [*self.targets, *self.constraints]
 
     def _controls(self, given: Any) -> list[ControlTerm]:
         wanted = "must be a DistributedControl(...) or the like, or a list of these"
@@ -80,7 +92,7 @@ class ResolvedProblem(Equation):
 
     def _for_each_control(self, given: Any, name: str) -> list[Any]:
         """An entry for each control, from one for all, a list, or an array of all amplitudes."""
-        sizes = [term.num_amplitudes for term in self.controls]
+        sizes = [len(t.amplitudes.values) if t.amplitudes else 0 for t in self.controls]
         is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
         if not is_list:
             if len(sizes) == 1 or given is None or isinstance(given, Real):
@@ -97,6 +109,15 @@ class ResolvedProblem(Equation):
         checks.check_equation(self)
         for term in self.terms:
             term.check()
+
+    def refresh(self) -> None:
+        """Take in and check the present values of the data."""
+        super().refresh()
+        self.check()
+        for control in self.controls:
+            control.channel.refresh()
+        for term in self.terms:
+            term.refresh()
 
     def check_anchored(self) -> None:
         """Refuse a body of the mesh in which nothing fixes the level of the state."""

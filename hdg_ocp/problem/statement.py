@@ -14,6 +14,7 @@ from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.terms.any_control import AnyControl
 from hdg_ocp.problem.terms.base import AnyTarget
 from hdg_ocp.problem.terms.distributed_control import DistributedControl
+from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import warn
 
 
@@ -30,7 +31,7 @@ class ControlProblem(Immutable):
 
     Attributes:
         domain: Given as a DOLFINx ``Mesh`` or ``MeshData``, or a ``Domain``.
-        target: A datum, a ``Target``, a ``BoundaryTarget``, or a list of these.
+        target: A datum, a ``Target``, ``BoundaryTarget`` or ``PointTarget``, or a list of these.
         gamma: The price of the control: a positive number or ``fem.Constant``.
         diffusion: A positive scalar, or a symmetric positive definite tensor.
         velocity: A vector, which need not be free of divergence.
@@ -38,7 +39,8 @@ class ControlProblem(Immutable):
         source: A scalar.
         boundary: A datum for the state on the whole boundary, or a list of ``Dirichlet``,
             ``Neumann`` and ``Robin``. Facets that a list leaves out have no diffusive flux.
-        control: A ``DistributedControl`` or a ``FluxControl``, or a list of these.
+        control: A ``DistributedControl``, ``FluxControl`` or ``DirichletControl``, or a list.
+        constraints: ``StateBounds``, or a list of these.
     """
 
     domain: Domain
@@ -51,6 +53,7 @@ class ControlProblem(Immutable):
     source: Datum = 0
     boundary: Datum | Sequence[Condition] = 0
     control: AnyControl | Sequence[AnyControl] = field(default_factory=DistributedControl)
+    constraints: StateBounds | Sequence[StateBounds] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "domain", as_domain(self.domain))

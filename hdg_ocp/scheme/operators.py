@@ -115,13 +115,13 @@ class Operators:
 
     def state(self, fields: Fields, tests: Fields) -> ufl.Form:
         """B1."""
-        return self._written("state", fields, self.screened(tests)) + self._added(fields, tests)
+        return self._stabilised("state", fields, self.screened(tests)) + self._added(fields, tests)
 
     def adjoint(self, fields: Fields, tests: Fields, state: Fields) -> ufl.Form:
         """B2: as written, unless only the state form was changed."""
         if self.derives_adjoint:
             return self.exact_adjoint(fields, tests, state)
-        form = self._written("adjoint", self.screened(fields), tests, state)
+        form = self._stabilised("adjoint", self.screened(fields), tests, state)
         return form + self._added(fields, tests)
 
     def exact_adjoint(self, fields: Fields, tests: Fields, state: Fields) -> ufl.Form:
@@ -148,11 +148,17 @@ class Operators:
         one = {cells: ufl.zero(*cells.ufl_shape), traces: ufl.as_vector([-1] * len(traces))}
         diffusive = [
             integral.reconstruct(substituted(integral.integrand(), one))
-            for integral in self._written("state", state, tests).integrals_by_type("exterior_facet")
+            for integral in self._stabilised("state", state, tests).integrals_by_type(
+                "exterior_facet"
+            )
             if integral.subdomain_id() == ds.subdomain_id()
         ]
         carried = ufl.dot(self.forms.beta, self.forms.n) * state.trace * ds
         return [*exact_form(ufl.Form(diffusive)).integrals()], [*exact_form(carried).integrals()]
+
+    def _stabilised(self, name: str, fields: Fields, tests: Fields, *state: Fields) -> ufl.Form:
+        added = (term.stabilisation(fields, tests, self.measures) for term in self._resolved.terms)
+        return sum(added, self._written(name, fields, tests, *state))
 
     def _written(self, name: str, *fields: Fields) -> ufl.Form:
         """Call a method of the forms, and check what it returns."""

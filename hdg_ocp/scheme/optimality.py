@@ -25,6 +25,7 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import warn
 from hdg_ocp.scheme.derivatives import linearise
 from hdg_ocp.scheme.operators import Operators, check_arguments
+from hdg_ocp.scheme.points import PointMisfits
 
 COST_PARTS = ("misfit", "control", "sparsity")
 STATE, ADJOINT = range(2)
@@ -42,6 +43,7 @@ class OptimalitySystem:
     Attributes:
         resolved: The problem's data and terms.
         operators: B1 and B2.
+        points: The misfits that the forms leave out.
         iterate: The unknowns. They hold the adjoint divided by ``balance``.
         balance: sqrt(gamma) at weights of 1, which makes the two coupling terms equal and opposite.
         state, adjoint: The fields of the iterate.
@@ -71,6 +73,7 @@ class OptimalitySystem:
         self.measures = self.operators.measures
         warn(self.grid.comm, resolved.data.remarks)
         self.balance = resolved.number(1)
+        self.points = PointMisfits(resolved.targets, self.spaces, self.balance)
         self.iterate = Iterate(self.spaces)
         self.state, self.adjoint = self.fields_of(self.iterate)
 
@@ -101,7 +104,7 @@ class OptimalitySystem:
             form -= control.channel.load(state_tests, measures)
         if adjoint_tests is not None:
             form += self.operators.adjoint(self.adjoint, adjoint_tests, self.state)
-            for target in problem.targets:
+            for target in problem.misfits:
                 form += target.gradient(self.state, adjoint_tests, measures)
         return exact_form(form)
 
@@ -128,12 +131,7 @@ class OptimalitySystem:
         problem = self.resolved
         checks.check_cells(self.grid)
         problem.refresh()
-        problem.check()
         self.operators.warn_if_unstable()
-        for control in problem.controls:
-            control.channel.refresh()
-        for term in problem.terms:
-            term.refresh()
         if not self.operators.changes_state:
             problem.check_anchored()
         self.set_gamma(float(problem.gamma.value))

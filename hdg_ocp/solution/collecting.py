@@ -1,34 +1,45 @@
 """Copying a solved optimality system out into a solution."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
-from hdg_ocp.condensation.broken import assign, broken_function
+from hdg_ocp.condensation.broken import assign, broken_function, values_of
 from hdg_ocp.mesh.pointwise import exact_at
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.terms.base import Findings
 from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solution.postprocessing import rule_for
+from hdg_ocp.solution.results import Report
 from hdg_ocp.solution.snapshot import Freezer, Snapshot
 
 FIELD_NAMES = (("flux", "state", "state_trace"), ("adjoint_flux", "adjoint", "adjoint_trace"))
 
 
-def collect(system: OptimalitySystem) -> dict[str, Any]:
-    """The attributes of a solution, but for its report."""
+def collect(system: OptimalitySystem, report: Report) -> dict[str, Any]:
+    """The attributes of a solution."""
     problem, values = system.resolved, system.iterate.get()
     fields = _copy_fields(system, *values)
     freeze = Freezer(system.grid, {function: function for function in fields.values()})
     findings = Findings(fields, freeze)
     for term in problem.terms:
         term.report(findings)
+    if "adjoint_trace" in fields and anywhere(system.grid.comm, problem.multipliers):
+        # The controls have taken the multiplier that stood in for it there.
+        rows = system.grid.facet_cells[problem.multipliers]
+        assign(fields["adjoint_trace"], rows, 0 * values_of(fields["adjoint_trace"], rows))
+    for other in findings.multipliers[1:]:
+        findings.multipliers[0].x.array[:] += other.x.array
     fluxes = system.operators.fluxes(Fields(*(fields[name] for name in FIELD_NAMES[0])))
     diffusive, carried = ([(freeze(i.integrand()), i.metadata()) for i in part] for part in fluxes)
     measures = rule_for(system.grid, system.spaces.degree + 1, problem.diffusion)
     rule = measures.rule(problem.everywhere, measures.degree)
     diffusion = freeze(exact_at(problem.diffusion, False, *rule))
+    sensors = np.vstack([np.empty((0, 3)), *findings.sensors])
     cost_parts = system.cost_parts(system.nodal(*values))
     return {
         **fields,
@@ -38,7 +49,12 @@ def collect(system: OptimalitySystem) -> dict[str, Any]:
         "gamma": float(problem.gamma.value),
         "cost": sum(cost_parts.values()),
         "cost_parts": cost_parts,
-        "snapshot": Snapshot(findings.controls, findings.targets, diffusion, (diffusive, carried)),
+        "report": replace(report, violation=max(findings.violations, default=0.0)),
+        "readings": np.concatenate([np.empty(0), *findings.readings]),
+        "multiplier": next(iter(findings.multipliers), None),
+        "snapshot": Snapshot(
+            findings.controls, findings.targets, diffusion, (diffusive, carried), sensors
+        ),
     }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, Self
 
+import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
@@ -21,12 +22,13 @@ class Report:
     Attributes:
         method: The linear solver that gave the answer.
         iterations: The Krylov iterations, in total.
-        newton_steps: The Newton steps; 0 for a linear problem.
+        newton_steps: The Newton steps, of all stages; 0 for a linear problem.
         iterations_per_step: The Krylov iterations of each linear solve.
         residual: The true relative residual, with each row divided by its own size.
         cell_unknowns: The unknowns that condensation eliminates.
         trace_unknowns: The unknowns of the global system.
         seconds: The time of each phase. A solver's first report includes its construction.
+        violation: The greatest excess of the state over its bounds.
     """
 
     method: str
@@ -37,6 +39,7 @@ class Report:
     cell_unknowns: int
     trace_unknowns: int
     seconds: Mapping[str, float]
+    violation: float = 0.0
 
 
 class Result:
@@ -84,6 +87,9 @@ class StateSolution(Result):
         cost: The value of the cost.
         cost_parts: Its three terms: ``misfit``, ``control`` and ``sparsity``.
         report: How the solve went.
+        readings: The state at all sensors, in order.
+        multiplier: That of the bounds on the state, as its mean in each cell: positive at an upper
+            bound, negative at a lower one. None if there are none.
     """
 
     problem: ControlProblem = field(repr=False)
@@ -96,6 +102,8 @@ class StateSolution(Result):
     cost_parts: Mapping[str, float]
     report: Report
     snapshot: Snapshot = field(repr=False)
+    readings: Array = field(repr=False, default_factory=lambda: np.empty(0))
+    multiplier: fem.Function | None = field(repr=False, default=None)
 
     def boundary_flux(self, on: Where = None, convective: bool = False) -> float:
         """The integral of the scheme's outward numerical flux over some boundary facets.
@@ -129,6 +137,11 @@ class Solution(StateSolution):
     def controls(self) -> tuple[fem.Function, ...]:
         """Each control, as ``control`` is the first."""
         return (self.control, *(result.function for result in self.snapshot.controls[1:]))
+
+    @property
+    def amplitudes(self) -> Array:
+        """Those of all shapes, in order."""
+        return np.concatenate([result.amplitudes for result in self.snapshot.controls])
 
     @property
     def control_expression(self) -> Expr:

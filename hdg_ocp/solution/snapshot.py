@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -10,6 +11,7 @@ from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.problem.conversion import Number, substituted
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.terms.law import ControlResult
+from hdg_ocp.runtime.arrays import Array
 
 # The pairs of an integrand on facets and the metadata of its rule that add up to a flux.
 FluxDensity = list[tuple[Expr, dict]]
@@ -24,12 +26,14 @@ class Snapshot:
         targets: What the state was steered towards.
         diffusion: The diffusion, for postprocessing.
         fluxes: The outward numerical flux, and what the flow carries out.
+        sensors: The three coordinates of each sensor.
     """
 
     controls: list[ControlResult]
     targets: list[Piece]
     diffusion: Expr | None = None
     fluxes: tuple[FluxDensity, FluxDensity] = field(default_factory=lambda: ([], []))
+    sensors: Array = field(default_factory=lambda: np.empty((0, 3)))
 
 
 class Freezer:

@@ -1,6 +1,16 @@
-"""Solving an optimality system: in one step if it is linear, and by Newton's method otherwise."""
+"""Solving an optimality system, in loops that lie inside each other.
+
+    bounds on the state     penalty_path.py     a stiffer and stiffer penalty
+      shapes                amplitudes.py       a dense model of the cost
+        kinks, nonlinearity newton.py           semismooth Newton
+          shared sensors    sensors.py          a correction to each linear solve
+
+A problem that needs none of them takes one linear solve.
+"""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,17 +19,21 @@ from petsc4py import PETSc
 from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.errors import HDGError, InputError
 from hdg_ocp.linalg.condensed import CondensedSystem
+from hdg_ocp.linalg.krylov import Outcome
 from hdg_ocp.linalg.options import chosen_options
 from hdg_ocp.linalg.traces import METHODS
 from hdg_ocp.linalg.whole import WholeSystem
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.statement import ControlProblem, check_problem
-from hdg_ocp.runtime.parallel import parallel_work
+from hdg_ocp.runtime.parallel import anywhere, parallel_work
 from hdg_ocp.runtime.timing import Timer
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solution.results import Report, Result
+from hdg_ocp.solver.amplitudes import AmplitudeSearch, free_amplitudes
 from hdg_ocp.solver.hints import hints_for
 from hdg_ocp.solver.newton import Newton
+from hdg_ocp.solver.penalty_path import PenaltyPath
+from hdg_ocp.solver.sensors import LinearSystem, SystemWithPoints
 from hdg_ocp.solver.start import take_start
 
 
@@ -53,15 +67,20 @@ class Engine:
         with parallel_work(self._comm), self.timer.phase("set up"):
             self.system = system = OptimalitySystem(problem, **discretisation)
             blocks, is_linear = system.linearise()
-            self._linear = (CondensedSystem if condense else WholeSystem)(
-                system.spaces,
-                blocks,
-                system.resolved.fixed,
-                method,
+            reused = reused or bool(free_amplitudes(system))
+            kind, options = (
+                CondensedSystem if condense else WholeSystem,
                 chosen_options(petsc_options),
-                self.timer,
-                reused,
             )
+            forms_alone = kind(
+                system.spaces, blocks, system.resolved.fixed, method, options, self.timer, reused
+            )
+            self._outcomes: list[Outcome] = []
+            self._linear: LinearSystem = forms_alone
+            if system.points:
+                self._linear = SystemWithPoints(
+                    forms_alone, system, not is_linear, self._outcomes.append
+                )
             self._newton = None if is_linear else Newton(system, blocks, self._linear, self.timer)
 
     def solve(self, start: Result | None = None) -> Report:
@@ -69,44 +88,74 @@ class Engine:
         if self._is_closed:
             raise HDGError("This Solver is closed. Make a new one.")
         system = self.system
-        is_warm, self._is_solved = self._is_solved, False
+        self._is_warm, self._is_solved = self._is_solved or start is not None, False
+        self._outcomes.clear()
+        self._steps, self._residual = 0, 0.0
         try:
-            report = self._solve(is_warm or start is not None, start)
+            with self.timer.phase("set up"):
+                self._refresh(start)
+            self._optimise()
         except NotFiniteError:
             checks.find_not_finite(system.resolved, system.measures.data_degree)
             raise
-        self._is_solved = True
-        return report
-
-    def _solve(self, is_warm: bool, start: Result | None) -> Report:
-        system, linear = self.system, self._linear
-        with self.timer.phase("set up"):
-            system.refresh()
-            if start is not None:
-                take_start(system, start)
-            boundary_values = system.boundary_values()
-            if self._takes_hints:
-                data = system.resolved
-                linear.advise(hints_for(system.grid, data.velocity, data.diffusion))
-        if self._newton is None:
-            linear.assemble(boundary_values)
-            *values, outcome = linear.solve(
-                self._rtol, system.iterate.get()[1] if is_warm else None
-            )
-            system.iterate.set(*values)
-            outcomes, residual = [outcome], outcome.residual
-        else:
-            outcomes, residual = self._newton.solve(boundary_values, self._rtol, is_warm)
+        self._is_solved, outcomes = True, self._outcomes
+        is_linear = self._newton is None and self._steps == 1
         return Report(
-            method=outcomes[-1].method if outcomes else linear.method,
+            method=outcomes[-1].method if outcomes else self._linear.method,
             iterations=sum(outcome.iterations for outcome in outcomes),
-            newton_steps=0 if self._newton is None else len(outcomes),
+            newton_steps=0 if is_linear else self._steps,
             iterations_per_step=tuple(outcome.iterations for outcome in outcomes),
-            residual=residual,
+            residual=self._residual,
             cell_unknowns=system.spaces.cell_unknowns,
             trace_unknowns=system.spaces.trace_unknowns,
             seconds={},
         )
+
+    def _refresh(self, start: Result | None) -> None:
+        system, problem = self.system, self.system.resolved
+        system.refresh()
+        if start is not None:
+            take_start(system, start)
+        self._boundary_values = system.boundary_values()
+        if self._takes_hints:
+            hints = hints_for(system.grid, problem.velocity, problem.diffusion)
+            if anywhere(self._comm, problem.multipliers):
+                hints = replace(hints, multipliers=problem.multipliers)
+            self._linear.advise(hints)
+
+    def _optimise(self) -> None:
+        """Wrap the solve for the fields in those loops that the problem needs."""
+        system, solve = self.system, self._solve_fields
+        path = PenaltyPath(system)
+        if free_amplitudes(system):
+            search = AmplitudeSearch(
+                system,
+                self._linear,
+                solve,
+                path.objective,
+                self._newton is None,
+                self._outcomes.append,
+            )
+            solve = partial(search.solve, self._rtol)
+        if system.resolved.constraints and system.is_optimal:
+            path.follow(solve)
+        else:
+            solve()
+
+    def _solve_fields(self) -> None:
+        """Solve the optimality system for the present amplitudes and penalties."""
+        iterate, is_warm, self._is_warm = self.system.iterate, self._is_warm, True
+        if self._newton is None:
+            self._linear.assemble(self._boundary_values)
+            *values, outcome = self._linear.solve(self._rtol, iterate.get()[1] if is_warm else None)
+            iterate.set(*values)
+            outcomes, self._residual = [outcome], outcome.residual
+        else:
+            outcomes, self._residual = self._newton.solve(
+                self._boundary_values, self._rtol, is_warm
+            )
+        self._outcomes += outcomes
+        self._steps += len(outcomes)
 
     def close(self) -> None:
         """Destroy the PETSc objects."""

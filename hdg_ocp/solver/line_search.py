@@ -38,12 +38,12 @@ class DualSearch:
     """
 
     def __init__(self, system: OptimalitySystem) -> None:
-        self._step = Iterate(system.spaces)
+        self._system, self._step = system, Iterate(system.spaces)
         self._length = system.resolved.number(1)
         self.gain = 0.0
         problem, measures = system.resolved, system.measures
         state_step, adjoint_step = system.fields_of(self._step)
-        misfits = [pair for t in problem.targets for pair in t.curvature(state_step, measures)]
+        misfits = [pair for t in problem.misfits for pair in t.curvature(state_step, measures)]
         shares = [
             control.dual_slopes(system.adjoint, adjoint_step, self._length, measures)
             for control in problem.controls
@@ -55,12 +55,14 @@ class DualSearch:
         """The slope, relative to its size at the start."""
         self._length.value = length
         misfit, predicted, actual, adjoint = self._integrals()
+        misfit += self._point_misfit
         self.gain = adjoint / misfit if misfit > 0 else 0.0
         return ((length - 1) * misfit + actual - predicted) / ((misfit + predicted) or 1)
 
     def __call__(self, step: Step) -> float:
         """The length for a step from the system's iterate."""
         self._step.set(*step)
+        self._point_misfit = self._system.points.curvature(step[0])
         (short, falling), (long, rising) = (0.0, -1.0), (1.0, self._slope(1.0))
         if not rising > FLAT_ENOUGH:
             return 1.0
@@ -82,8 +84,9 @@ class DualSearch:
 class ResidualSize:
     """The Euclidean norm of the whole residual, which short Newton steps always lower."""
 
-    def __init__(self, system: OptimalitySystem, blocks: Blocks) -> None:
-        self._grid = grid = system.grid
+    def __init__(self, system: OptimalitySystem, blocks: Blocks, with_points: bool = False) -> None:
+        self._with_points = with_points and bool(system.points)
+        self._system, self._grid, grid = system, system.grid, system.grid
         self._forms = [
             jit.form(grid.comm, blocks[row, LOAD], grid.entity_maps) for row in (CELL, TRACE)
         ]
@@ -99,5 +102,8 @@ class ResidualSize:
             fem.assemble_vector(rows.x.array, form)
             rows.x.scatter_reverse(la.InsertMode.add)
             rows.x.scatter_forward()
+        cells, traces = map(values_of, self._rows, self._counted)
+        if self._with_points:
+            self._system.points.add_load(self._system.iterate.get()[0], cells)
         with np.errstate(over="ignore"):
-            return norm(self._grid.comm, *map(values_of, self._rows, self._counted))
+            return norm(self._grid.comm, cells, traces)

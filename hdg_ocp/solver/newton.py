@@ -7,14 +7,13 @@ are halved where a nonlinear form makes the residual grow.
 
 from hdg_ocp.condensation.kernels import Blocks
 from hdg_ocp.errors import ConvergenceError
-from hdg_ocp.linalg.condensed import CondensedSystem
 from hdg_ocp.linalg.krylov import ROUNDING, WORST_ACCEPTED, Outcome
-from hdg_ocp.linalg.whole import WholeSystem
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import log, norm
 from hdg_ocp.runtime.timing import Timer
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.line_search import DualSearch, ResidualSize, Step
+from hdg_ocp.solver.sensors import LinearSystem
 
 MAX_STEPS = 150
 MAX_HALVINGS = 30
@@ -40,14 +39,16 @@ class Newton:
         self,
         system: OptimalitySystem,
         blocks: Blocks,
-        linear: CondensedSystem | WholeSystem,
+        linear: LinearSystem,
         timer: Timer,
     ) -> None:
         self._system, self._linear, self._timer = system, linear, timer
         self._comm = system.grid.comm
         has_kinks = any(control.has_kinks for control in system.resolved.controls)
         self._dual_search = DualSearch(system) if has_kinks else None
-        self._residual_size = None if system.forms_are_linear() else ResidualSize(system, blocks)
+        self._residual_size = (
+            None if system.forms_are_linear() else ResidualSize(system, blocks, with_points=True)
+        )
         self._last_gamma = 0.0
 
     def solve(self, boundary_values: Array, rtol: float, warm: bool) -> tuple[list[Outcome], float]:

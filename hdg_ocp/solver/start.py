@@ -16,6 +16,7 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.scheme.optimality import ADJOINT, OptimalitySystem
 from hdg_ocp.solution.collecting import FIELD_NAMES
 from hdg_ocp.solution.results import Result
+from hdg_ocp.solver.amplitudes import free_amplitudes
 
 
 def take_start(system: OptimalitySystem, start: Any) -> None:
@@ -44,6 +45,11 @@ def take_start(system: OptimalitySystem, start: Any) -> None:
             traces[:, equation :: spaces.equations] = (
                 values_of(own, grid.facet_cells) @ basis.T / scale
             )
+    free = free_amplitudes(system)
+    ends = np.cumsum([0, *(len(part.values) for part in free)])
+    if len(amplitudes := getattr(start, "amplitudes", ())) == ends[-1]:
+        for part, first, last in zip(free, ends, ends[1:], strict=False):
+            part.set(np.clip(amplitudes[first:last], part.lower, part.upper))
     if spaces.equations > 1:
         for control in system.resolved.controls:
             control.channel.guess(system.nodal(cells, traces, ADJOINT), normal_flux)

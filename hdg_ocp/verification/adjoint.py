@@ -46,8 +46,6 @@ def adjoint_defect(
         quadrature_degree=quadrature_degree,
     )
     system.resolved.refresh()
-    for term in system.resolved.controls:
-        term.channel.refresh()
     random = np.random.default_rng(system.grid.comm.rank)
     cells, traces = (random.uniform(0.5, 1.5, values.shape) for values in system.iterate.get())
     traces[system.resolved.fixed, 1::2] = 0

@@ -1,5 +1,6 @@
 """The arguments that every kind of control takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,6 +9,7 @@ from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.parts import Datum, Immutable
 from hdg_ocp.problem.terms.control import Channel, ControlTerm
 from hdg_ocp.problem.terms.field_control import FieldControl
+from hdg_ocp.problem.terms.shape_control import ShapeControl
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,8 @@ class AnyControl(Immutable):
         lower, upper: Its bounds.
         sparsity: The factor on its L1 norm in the cost.
         weight: A factor on gamma.
+        shapes: Data of which the control is a combination; None leaves it a free field. The four
+            arguments before then apply to the amplitudes, with one number or one for each.
     """
 
     on: Where = None
@@ -26,6 +30,7 @@ class AnyControl(Immutable):
     upper: Datum = None
     sparsity: Datum = 0
     weight: Datum = 1
+    shapes: Sequence[Datum] | None = None
 
     # Kinds that change the boundary conditions are resolved before those that depend on them.
     precedence: ClassVar[int] = 1
@@ -36,4 +41,5 @@ class AnyControl(Immutable):
 
     def resolve(self, equation: Equation, name: str) -> ControlTerm:
         """Its term. ``name`` stands for it in errors."""
-        return FieldControl(equation, self.channel(equation, name), name, self)
+        kind = FieldControl if self.shapes is None else ShapeControl
+        return kind(equation, self.channel(equation, name), name, self)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from hdg_ocp.mesh.integrals import Integrand
 from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.mesh.probes import Probes
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.fields import Fields, Nodal
@@ -58,6 +60,10 @@ class Term:
     def refresh(self) -> None:
         """Take in the present values of the data, before a solve."""
 
+    def stabilisation(self, fields: Fields, tests: Fields, measures: Measures) -> ufl.Form:
+        """What it adds to the numerical flux of both B1 and B2."""
+        return ufl.Form([])
+
     def cost_integrals(
         self, state: Fields, adjoint: Fields, measures: Measures
     ) -> dict[str, Integrand]:
@@ -72,8 +78,40 @@ class Term:
         """Add to the solution."""
 
 
+@dataclass(frozen=True)
+class PointMisfit:
+    """The sum of weight/2 (y(point) - value)^2, which UFL cannot express.
+
+    Attributes:
+        probes: The points.
+        basis: The basis functions of a cell's value at each contact of the probes.
+        values, weights: An entry for each point.
+    """
+
+    probes: Probes
+    basis: Array
+    values: Array
+    weights: Array
+
+    def at_contacts(self, value: Array) -> Array:
+        """A field, given by cell and node, at each contact."""
+        return np.einsum("cn,cn->c", self.basis, value[self.probes.cell])
+
+    def readings(self, value: Array) -> Array:
+        """That field at the points."""
+        return self.probes.mean(self.at_contacts(value))
+
+
 class TargetTerm(Term):
-    """A misfit of the state."""
+    """A misfit of the state.
+
+    Attributes:
+        at_points: The part of it that is no integral, once it is refreshed.
+        has_points: Whether it has such a part.
+    """
+
+    has_points = False
+    at_points: PointMisfit
 
     def gradient(self, state: Fields, tests: Fields, measures: Measures) -> ufl.Form:
         """The derivative of its integrals in the direction of the tests."""

@@ -26,18 +26,22 @@ class Channel:
     region: Region
     follows_adjoint = True
 
-    def acting(self, fields: Any) -> Any:
-        """What the control is tested with, and what its law takes: of ``Fields`` or ``Nodal``."""
+    def acting(self, fields: Fields) -> Expr:
+        """What the control is tested with, and what its law takes."""
+        return self.pick(fields)
+
+    def pick(self, fields: Any) -> Any:
+        """The value or the trace, of ``Fields`` or of ``Nodal``."""
         return fields.trace if self.region.on_boundary else fields.value
 
     def factor(self) -> Array | float:
-        """By entity of the region, the factor that ``acting`` has in UFL but not on arrays."""
+        """By entity of the region, the factor by which ``acting`` differs from ``pick``."""
         return 1.0
 
     def dual(self, findings: Findings) -> fem.Function:
         """What the law takes, as a function."""
         fields = findings.fields
-        return self.acting(Nodal(fields["adjoint"], fields["adjoint_trace"]))
+        return self.pick(Nodal(fields["adjoint"], fields["adjoint_trace"]))
 
     def screened(self, fields: Fields) -> Fields:
         """The adjoint, or the state's tests, as the forms are to see them."""
@@ -58,17 +62,48 @@ class Channel:
         """Complete a first guess of the adjoint, given p.n by facet."""
 
 
+class Amplitudes:
+    """Finitely many numbers a on which a control depends linearly. All ranks hold all of them.
+
+    They cost the sum of gamma/2 ``weights`` a^2 + ``sparsity`` |a|.
+
+    Attributes:
+        values: Their present values.
+        lower, upper, sparsity, weights: An entry for each.
+        are_free: Whether the solver is to choose them.
+    """
+
+    values: Array
+    lower: Array
+    upper: Array
+    sparsity: Array
+    weights: Array
+    are_free = True
+
+    def set(self, values: Array) -> None:
+        """Take new values, and let the control follow."""
+        raise NotImplementedError
+
+    def add_load(self, change: Array, load: Nodal) -> None:
+        """Add the state equation's right-hand side for a change of the values."""
+        raise NotImplementedError
+
+    def pull(self, adjoint: Nodal) -> Array:
+        """The transpose of that: minus the misfit's gradient, for an adjoint."""
+        raise NotImplementedError
+
+
 class ControlTerm(Term):
     """A control: how it enters (its channel), what it costs, and its law.
 
     Attributes:
         follows_law: Whether it is a function of the adjoint within the optimality system.
         has_kinks: Whether that function has kinks.
-        num_amplitudes: How many numbers it consists of, if it is no free field.
+        amplitudes: The numbers that it consists of, if it is no free field.
     """
 
     follows_law = has_kinks = False
-    num_amplitudes = 0
+    amplitudes: Amplitudes | None = None
 
     def __init__(self, channel: Channel, name: str) -> None:
         self.channel, self.region, self.name = channel, channel.region, name
