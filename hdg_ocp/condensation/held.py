@@ -68,11 +68,6 @@ class FactorStore:
         }
         self.pointer: Any = self._borrowed.structs("hdg_store", [store])
 
-    @property
-    def share(self) -> float:
-        """The share of the batches whose factors are there."""
-        return float(self._valid.mean()) if self._valid.size else 1.0
-
     def forget(self, cells: NDArray[np.bool_]) -> None:
         """Drop the factors of some cells, and of the others in their batches."""
         self._valid[np.flatnonzero(cells) // self._lanes] = 0

@@ -19,7 +19,7 @@ class CellTerms(NamedTuple):
     def copied(cls, size: int, cells: ArrayLike, matrices: ArrayLike, loads: ArrayLike) -> Self:
         """Terms that do not change with the arrays that they are made from."""
         numbers = np.array(cells, dtype=np.int32)
-        if len(np.unique(numbers)) < len(numbers) or np.any(numbers < 0):
+        if np.any(np.diff(np.sort(numbers), prepend=-1) <= 0):
             raise ValueError("The cells of the terms must be distinct and owned.")
         return cls(
             numbers,

@@ -1,5 +1,6 @@
 """A block system solved in three phases: eliminate, solve for the traces, recover."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -127,6 +128,7 @@ class CondensedSystem:
         trace_load: Array | None,
         rtol: float,
         guess: Array | None = None,
+        transposed: bool = False,
     ) -> tuple[Array, Array, Outcome]:
         """Solve with the operator of the last ``assemble``, without the forms' loads.
 
@@ -135,21 +137,27 @@ class CondensedSystem:
             trace_load: A row per facet: this rank's share of the sum. None is zero.
             rtol: The relative residual to reach.
             guess: Traces to start from.
+            transposed: Whether to solve with the transposed operator.
 
         Returns:
             The cell unknowns, the traces, which are zero on the fixed facets, and the outcome.
         """
-        local = self._local
+        if cell_load is not None:
+            cell_load = np.ascontiguousarray(cell_load, dtype=float)
+        eliminate = partial(
+            self._local.eliminate, homogeneous=True, cell_load=cell_load, transposed=transposed
+        )
         with self._timer.phase("eliminate"):
-            cell_values, load = local.new_cell_values(), local.new_traces()
-            if cell_load is not None:
-                cell_load = np.ascontiguousarray(cell_load, dtype=float)
-                local.eliminate(load=load, homogeneous=True, cell_load=cell_load)
+            load = self._local.new_traces()
+            if anywhere(self._grid.comm, cell_load is not None):
+                eliminate(load=load)
             if trace_load is not None:
                 load += trace_load
-        traces, outcome = self._traces.solve(sum_shared(self._grid.facet_map, load), guess, rtol)
+            load = sum_shared(self._grid.facet_map, load)
+        traces, outcome = self._traces.solve(load, guess, rtol, transposed)
         with self._timer.phase("recover"):
-            local.eliminate(traces, solution=cell_values, homogeneous=True, cell_load=cell_load)
+            cell_values = self._local.new_cell_values()
+            eliminate(traces, solution=cell_values)
         return cell_values, traces, outcome
 
     def close(self) -> None:

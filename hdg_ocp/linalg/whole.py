@@ -6,8 +6,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.condensation.broken import assign
-from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.condensation.spaces import Iterate, Spaces
 from hdg_ocp.condensation.terms import CellTerms
@@ -116,6 +116,7 @@ class WholeSystem:
         trace_load: Array | None,
         rtol: float,
         guess: Array | None = None,
+        transposed: bool = False,
     ) -> tuple[Array, Array, Outcome]:
         """Solve with the operator of the last ``assemble``, as ``CondensedSystem`` does."""
         grid = self._grid
@@ -125,10 +126,15 @@ class WholeSystem:
         in_cells = np.zeros((grid.num_cells, self._cell_size)) if cell_load is None else cell_load
         self._values.set(in_cells, sum_shared(grid.facet_map, on_facets))
         parts = zip(self._values.functions, self._owned, strict=True)
-        return self._solve(np.concatenate([f.x.array[:owned] for f, owned in parts]), rtol)
+        load = np.concatenate([function.x.array[:owned] for function, owned in parts])
+        return self._solve(load, rtol, transposed)
 
-    def _solve(self, load: Array, rtol: float) -> tuple[Array, Array, Outcome]:
-        entries, outcome = self.solver.solve(self._matrix, self._row_sizes, load, None, rtol)
+    def _solve(
+        self, load: Array, rtol: float, transposed: bool = False
+    ) -> tuple[Array, Array, Outcome]:
+        entries, outcome = self.solver.solve(
+            self._matrix, self._row_sizes, load, None, rtol, transposed
+        )
         parts = np.split(entries, [self._owned[CELL]])
         for function, part in zip(self._values.functions, parts, strict=True):
             function.x.array[: part.size] = part

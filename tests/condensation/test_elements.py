@@ -15,6 +15,7 @@ import hdg_ocp as hdg
 from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE
 from hdg_ocp.linalg.condensed import CondensedSystem
 from hdg_ocp.linalg.whole import WholeSystem
+from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.timing import Timer
 
 FAMILIES = [f for f in basix.ElementFamily.__members__.values() if f.name != "custom"]
@@ -56,7 +57,8 @@ def with_moments(cell):
     """Cubics on a simplex, with moments against Legendre polynomials as the unknowns."""
     kind = basix.CellType[cell]
     topology, vertices = basix.topology(kind), basix.geometry(kind)
-    points, matrices = [[] for _ in topology], [[] for _ in topology]
+    dims = range(4 if compat.VERSION < (0, 10) else len(topology))
+    points, matrices = [[] for _ in dims], [[] for _ in dims]
     for dim, entities in enumerate(topology):
         at, matrix = np.zeros((1, 0)), np.ones((1, 1))
         if dim:
