@@ -1,21 +1,17 @@
 """The figures of docs/performance.md, as Markdown tables. Leave the machine idle meanwhile."""
 
 import argparse
-import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
+from peers import CASES, SOLVERS, peers
 from precision import precision
-from running import HERE, TIMEOUT, header, median, ngsolve_python, ours, python, row, run
-
-CASES = [(3, 16, 1), (3, 12, 2), (1, 256, 1), (3, 32, 1)]
-PHASES = ("mesh and problem", "set up", "eliminate", "precondition", "solve", "recover", "results")
+from running import HERE, TIMEOUT, header, median, ours, python, row, run
 
 SMALL_SOLVE = """
 import hdg_ocp as hdg
@@ -24,32 +20,6 @@ from mpi4py import MPI
 msh = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
 hdg.solve(hdg.ControlProblem(msh, target=1, gamma=1e-4, velocity=(1, 1)))
 """
-
-
-def peers(repeats: int) -> None:
-    """This package and NGSolve, in turns."""
-    header("example, n, k", "contender", "seconds", "times ours", "GiB", "iterations")
-    phases = {}
-    for case in CASES:
-        contenders = {"hdg-ocp": partial(ours, *case)}
-        # BDDC's coarse problem for the largest case takes too long.
-        for solver in ("twolevel", "tuned", "bddc")[: 2 if case == CASES[-1] else 3]:
-            contenders[f"NGSolve {solver}"] = partial(
-                run, ngsolve_python(), "in_ngsolve", *case, solver
-            )
-        ours(case[0], 2, case[2])
-        turns = [{name: go() for name, go in contenders.items()} for _ in range(repeats)]
-        results = median(turns)
-        own = results["hdg-ocp"]
-        for name, result in results.items():
-            if not all(math.isclose(result[field], own[field], rel_tol=0.01) for field in "qy"):
-                sys.exit(f"{name} and hdg-ocp disagree on {case}: {result}, {own}")
-            seconds = result["seconds"]
-            row(case, name, seconds, seconds / own["seconds"], result["gib"], result["iterations"])
-        phases[case] = own["phases"]
-    header("example, n, k", *PHASES)
-    for case, seconds in phases.items():
-        row(case, *(f"{seconds[phase]:.2f}" for phase in PHASES))
 
 
 def growth(repeats: int) -> None:
@@ -73,7 +43,7 @@ def ranks(repeats: int) -> None:
 
 
 def waiting(repeats: int) -> None:
-    """Cold and warm starts on one rank, and second solves on two."""
+    """Cold and warm starts on one rank."""
 
     def wall(cache: str) -> float:
         start, environment = time.perf_counter(), {**os.environ, "HDG_OCP_CACHE": cache}
@@ -87,32 +57,51 @@ def waiting(repeats: int) -> None:
     header("2D, n = 32, with imports", "seconds")
     for label, seconds in median([cold_and_warm() for _ in range(repeats)]).items():
         row(label, seconds)
-    header("dimension, n", "Solver(...)", "first solve", "second solve", "second / first")
-    for case in ((2, 256), (3, 24)):
-        run(python(2), "again", case[0], 2)
-        times = median([run(python(2), "again", *case) for _ in range(repeats)])
-        row(case, *times.values(), times["second"] / times["first"])
 
 
-def iterations(repeats: int) -> None:
+def again(repeats: int, tiny: bool) -> None:
+    """A second solve for another target, and a solve with bounds, beside the first."""
+    titles = ("second", "its Krylov solve", "the rest, % of the first")
+    header("dimension, n", "first", *titles, "with bounds", "Newton steps", "times the first")
+    for dim, n in ((2, 256), (3, 24)):
+        run(python(2), "again", dim, 2)
+        times = median([run(python(2), "again", dim, 4 if tiny else n) for _ in range(repeats)])
+        first, second, krylov, bounded = map(times.get, ("first", "second", "krylov", "bounded"))
+        rest = 100 * (second - krylov) / first
+        row((dim, n), first, second, krylov, rest, bounded, times["steps"], bounded / first)
+
+
+def iterations() -> None:
     """Iteration counts, which need no repeats."""
     subprocess.run([*python(2), HERE / "iterations.py"], check=True, timeout=TIMEOUT)
 
 
 def main() -> None:
     """Run the sections that the command line names."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="runs per median")
-    parser.add_argument("--output", type=Path, default="results", help="the folder for the plot")
-    sections: dict[str, Callable[[int], None]] = {
-        section.__name__: section for section in (peers, growth, ranks, waiting, iterations)
+    sections: dict[str, Callable[[], None]] = {
+        "peers": lambda: peers(
+            given.cases, given.solvers, given.repeats, given.largest or given.repeats, given.tiny
+        ),
+        "again": lambda: again(given.repeats, given.tiny),
+        "growth": lambda: growth(given.repeats),
+        "ranks": lambda: ranks(given.repeats),
+        "waiting": lambda: waiting(given.repeats),
+        "iterations": iterations,
+        "precision": lambda: precision(given.repeats, given.output),
     }
-    sections["precision"] = lambda repeats: precision(repeats, arguments.output)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    arguments = parser.parse_args()
-    for name in arguments.only:
+    parser = argparse.ArgumentParser(description=__doc__)
+    option = parser.add_argument
+    option("--only", nargs="+", choices=sections, default=list(sections), help="the sections")
+    option("--repeats", type=int, default=3, help="runs per median")
+    option("--cases", nargs="+", choices=CASES, default=list(CASES), help="those of peers")
+    option("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS), help="NGSolve's")
+    option("--largest", type=int, help="runs of the largest case of peers, if not --repeats")
+    option("--tiny", action="store_true", help="only check that peers and again work")
+    option("--output", type=Path, default="results", help="the folder for the plot")
+    given = parser.parse_args()
+    for name in given.only:
         print(f"\n## {name}", flush=True)
-        sections[name](arguments.repeats)
+        sections[name]()
 
 
 if __name__ == "__main__":

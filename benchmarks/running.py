@@ -39,7 +39,9 @@ def run(launcher: list[str], contender: str, *arguments: object) -> Figures:
     return json.loads(output.splitlines()[-1])
 
 
-def ours(example: int, n: int, degree: int, route: str = "multigrid", ranks: int = 2) -> Figures:
+def ours(
+    example: int | str, n: int, degree: int, route: str = "multigrid", ranks: int = 2
+) -> Figures:
     """This package's figures."""
     return run(python(ranks), "ours", example, n, degree, route)
 

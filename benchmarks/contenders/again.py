@@ -1,6 +1,7 @@
-"""A first solve, and a second one for another target: DIMENSION N. Prints JSON."""
+"""A first solve, a second for another target, and one with bounds: DIMENSION N. Prints JSON."""
 
 import sys
+from dataclasses import replace
 
 from measuring import COMM, now, report
 
@@ -18,9 +19,20 @@ problem = hdg.ControlProblem(msh, target=target, gamma=1e-4, velocity=(1,) * dim
 
 start = now()
 with hdg.Solver(problem) as solver:
-    built = now()
     solver.solve()
     first = now()
     frequency.value = 5
-    solver.solve()
-    report(build=built - start, first=first - built, second=now() - first)
+    phases = solver.solve().report.seconds
+    second = now()
+
+bounded = replace(problem, control=hdg.DistributedControl(lower=-10, upper=30))
+before = now()
+steps = hdg.solve(bounded).report.newton_steps
+report(
+    first=first - start,
+    second=second - first,
+    krylov=phases["solve"],
+    bounded=now() - before,
+    steps=steps,
+    phases=phases,
+)

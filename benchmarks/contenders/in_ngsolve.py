@@ -1,5 +1,6 @@
 """The same scheme in NGSolve, on two threads: EXAMPLE N K SOLVER. Prints JSON.
 
+EXAMPLE is as for ours.py.
 SOLVER is `bddc`, NGSolve's own; `twolevel`, facet-block Gauss-Seidel around an exact solve in
 continuous P1, by UMFPACK; or `tuned`, the same with that solve by NGSolve's threaded LDL^T.
 """
@@ -13,7 +14,7 @@ from typing import Any
 import ngsolve as ng
 from ngsolve import dx, grad
 from ngsolve.krylovspace import GMResSolver
-from ngsolve_mesh import unit_mesh
+from ngsolve_mesh import hexahedra, loaded, unit_mesh
 
 
 class TwoLevel(ng.BaseMatrix):
@@ -80,11 +81,15 @@ def operator(fields: Any, tests: Any, beta: Any, tau: Any, normal: Any) -> tuple
     return q * r - y * ng.div(r) - (q + beta * y) * grad(w), y_hat * r * normal + flux * (w - mu)
 
 
-def solve(example: int, n: int, degree: int, solver: str) -> dict[str, Any]:
-    """The time, the memory and the errors for the paper's example 1 or 3."""
+def solve(example: str, n: int, degree: int, solver: str) -> dict[str, Any]:
+    """The time, the memory and the errors."""
     start = time.perf_counter()
-    dim = 3 if example == 3 else 2
-    mesh, axes = unit_mesh(dim, n), (ng.x, ng.y, ng.z)[:dim]
+    dim = 2 if example == "1" else 3
+    if example.isdigit():
+        mesh = unit_mesh(dim, n)
+    else:
+        mesh = hexahedra(n) if example == "hexahedra" else loaded(example)
+    axes = (ng.x, ng.y, ng.z)[:dim]
     beta, normal = ng.CF((1,) * dim), ng.specialcf.normal(dim)
     exact_y = exact_z = ng.sin(ng.pi * ng.x)
     for axis in axes[1:]:
@@ -130,4 +135,4 @@ if __name__ == "__main__":
     ng.SetNumThreads(2)
     ng.SetHeapSize(100_000_000)
     with ng.TaskManager():
-        print(json.dumps(solve(*map(int, sys.argv[1:4]), sys.argv[4])))
+        print(json.dumps(solve(sys.argv[1], *map(int, sys.argv[2:4]), sys.argv[4])))
