@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run the C code, and FFCx's kernels, under AddressSanitizer and UBSan on 2 ranks. It needs GCC.
+# Run the C code, and the generated kernels, under AddressSanitizer and UBSan on 2 ranks. It needs GCC.
 #
 #     python3 scripts/environment.py --extra test bash scripts/check_sanitizers.sh
 set -euo pipefail
@@ -11,5 +11,13 @@ export HDG_OCP_CACHE HDG_OCP_CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sa
 export ASAN_OPTIONS=detect_leaks=0
 libraries=$(for name in asan ubsan stdc++; do gcc -print-file-name=lib$name.so; done | xargs)
 
-timeout 1800 mpirun -n 2 env LD_PRELOAD="$libraries" python -m pytest -q -x -s -p no:cacheprovider \
-  tests/condensation/test_cells.py "$@"
+check() {
+  timeout 1800 mpirun -n 2 env LD_PRELOAD="$libraries" \
+    python -m pytest -q -x -s -p no:cacheprovider "$@"
+}
+
+check tests/condensation "$@"
+# The vectors are half as wide on processors without AVX-512.
+if grep -qs avx512f /proc/cpuinfo; then
+  HDG_OCP_CFLAGS="$HDG_OCP_CFLAGS -mno-avx512f" check tests/condensation/test_{reuse,elements}.py
+fi

@@ -68,6 +68,12 @@ class _ScalarGenerator(IntegralGenerator):
     """Generates the scalars of one integral, and lists the ``hdg_product`` of each term."""
 
     def __init__(self, ir: Any, options: dict[str, Any], tables: _Tables) -> None:
+        # FFCx takes all values of a rule with one point for constants, and would use them in the
+        # rules that come after it.
+        rules = ir.expression.integrand
+        for key in list(rules):
+            if len((key[-1] if isinstance(key, tuple) else key).weights) == 1:
+                rules[key] = rules.pop(key)
         super().__init__(ir, FFCXBackend(ir, options))
         self._tables = tables
         self.products: list[list[int]] = []

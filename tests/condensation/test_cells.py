@@ -1,4 +1,4 @@
-"""All the C code on every type of cell. scripts/check_sanitizers.sh runs this file too."""
+"""All the C code on every type of cell. scripts/check_sanitizers.sh runs this folder."""
 
 import pytest
 import ufl

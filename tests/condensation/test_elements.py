@@ -1,6 +1,7 @@
 """Data in every kind of element, on meshes whose cells are turned at random."""
 
 from contextlib import closing, suppress
+from functools import partial
 
 import basix
 import basix.ufl
@@ -13,6 +14,7 @@ from problem_samples import CELLS, COMM, largest, plain, shuffled
 
 import hdg_ocp as hdg
 from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE
+from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.linalg.condensed import CondensedSystem
 from hdg_ocp.linalg.whole import WholeSystem
 from hdg_ocp.runtime import compat
@@ -148,3 +150,17 @@ def test_a_velocity_in_an_element_that_turns(kind):
     for given in (velocity, flow(ufl.SpatialCoordinate(msh))):
         solutions.append(hdg.solve(plain(msh, velocity=given), degree=0, quadrature_degree=2))
     assert solutions[0].cost == pytest.approx(solutions[1].cost, rel=1e-10)
+
+
+def test_a_rule_with_one_point_leaves_other_rules_alone():
+    grid, spaces, _, _ = poisson(shuffled(2, 2), 0)
+    u, w = (kind(spaces.cells) for kind in (ufl.TrialFunction, ufl.TestFunction))
+    x, dx = ufl.SpatialCoordinate(grid.mesh), partial(ufl.dx, grid.mesh)
+    load = x[0] * w[0] * dx(degree=1)
+    load += x[0] ** 2 * w[1] * dx(degree=2) + x[0] ** 2 * w[2] * dx(degree=12)
+    local = LocalSolver(grid, {(CELL, CELL): ufl.dot(u, w) * dx(degree=0), (CELL, LOAD): load})
+    means = local.new_cell_values()
+    local.eliminate(solution=means)
+    corners = grid.corners(2, np.arange(grid.num_cells))[..., :1]
+    square = ((corners**2).sum(axis=1) + corners.sum(axis=1) ** 2) / 12
+    assert largest(abs(means - np.hstack([corners.mean(axis=1), square, square]))) < 1e-13
