@@ -100,11 +100,12 @@ def compile_blocks(grid: Grid, blocks: Blocks) -> tuple[list[Kernel], dict[int, 
     folders = jit.prepare(grid.comm, keys, [partial(_build, blocks, block) for block in blocks])
     kernels: list[Kernel] = []
     sizes: dict[int, int] = {}
+    masks = _Masks(grid)
     with collective(grid.comm):
         for block, folder in zip(blocks, folders, strict=True):
             contents = json.loads((folder / "integrals.json").read_text())
             sizes.update(zip(block, contents["sizes"], strict=False))
-            kernels += _kernels_of(grid, block, outlines[block], folder, contents["integrals"])
+            kernels += _kernels_of(block, outlines[block], folder, contents["integrals"], masks)
     return kernels, sizes
 
 
@@ -136,7 +137,7 @@ def _not_local(reason: str, other_cure: str = "") -> InputError:
 
 
 def _kernels_of(
-    grid: Grid, block: Block, form: Outline, folder: Path, integrals: list[dict[str, Any]]
+    block: Block, form: Outline, folder: Path, integrals: list[dict[str, Any]], masks: "_Masks"
 ) -> Iterator[Kernel]:
     # ctypes never unloads a library, so the addresses stay good.
     library, tables = ctypes.CDLL(str(folder / "kernels.so")), np.fromfile(folder / "tables")
@@ -146,7 +147,7 @@ def _kernels_of(
                 *block,
                 on_sides=integral["kind"] != "cell",
                 address=ctypes.cast(library[f"evaluate_{number}"], ctypes.c_void_p).value or 0,
-                active=_active(grid, form, integral["kind"], tag),
+                active=masks.active(form, integral["kind"], tag),
                 constants=form.constants,
                 coefficients=[(form.coefficients[i], at) for i, at in integral["coefficients"]],
                 products=np.array(integral["products"], dtype=np.int32),
@@ -162,12 +163,28 @@ def integration_entities(kind: str, data: Any, tag: int) -> NDArray[np.int32]:
     return np.asarray(dict(data).get(tag, []), dtype=np.int32).ravel()
 
 
-def _active(grid: Grid, form: Outline, kind: str, tag: int) -> NDArray[np.uint8] | None:
-    """The cells or sides that an integral covers; None is all of them."""
+class _Masks:
+    """The cells or sides that integrals cover, found once for all blocks."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._found: dict[tuple[str, int, int], NDArray[np.uint8] | None] = {}
+
+    def active(self, form: Outline, kind: str, tag: int) -> NDArray[np.uint8] | None:
+        """Those under a tag of a form; None is all of them."""
+        matching = (
+            i for i in form.integrals if (i.integral_type(), i.subdomain_id()) == (kind, tag)
+        )
+        data = None if tag == -1 else next(matching).subdomain_data()
+        if (key := (kind, tag, id(data))) not in self._found:
+            self._found[key] = _active(self._grid, kind, data, tag)
+        return self._found[key]
+
+
+def _active(grid: Grid, kind: str, data: Any, tag: int) -> NDArray[np.uint8] | None:
     if tag == -1:
         return None if kind == "cell" else grid.on_boundary[grid.cell_facets].astype(np.uint8)
-    found = next(i for i in form.integrals if (i.integral_type(), i.subdomain_id()) == (kind, tag))
-    entities = integration_entities(kind, found.subdomain_data(), tag)
+    entities = integration_entities(kind, data, tag)
     if kind == "cell":
         active = np.zeros(grid.num_cells, dtype=np.uint8)
         active[entities[entities < grid.num_cells]] = 1

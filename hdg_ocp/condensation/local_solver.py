@@ -46,7 +46,7 @@ class LocalSolver:
     Args:
         grid: The mesh.
         blocks: The forms. Either kind of unknown may be absent.
-        order: The order in which to eliminate a cell's unknowns. It affects speed alone.
+        order: The order in which to eliminate a cell's unknowns, one component after another.
     """
 
     def __init__(
@@ -181,6 +181,7 @@ class LocalSolver:
             "cell_size": self.cell_size,
             "facet_size": self.facet_size,
             "position": borrowed.pointer(self._plan.position, np.int32),
+            "component_size": self._plan.component_size,
             "panel_size": self._plan.panel_size,
             "pattern": borrowed.pointer(self._plan.pattern, np.uint8),
             "kernels": borrowed.structs("hdg_kernel", held.kernels + loads),

@@ -16,6 +16,7 @@ class Plan(NamedTuple):
     """The fields of these names in an ``hdg_system``."""
 
     position: NDArray[np.int32]
+    component_size: int
     panel_size: int
     pattern: NDArray[np.uint8]
 
@@ -41,4 +42,4 @@ def plan_elimination(
     for first in range(0, n, panel_size):
         rest, pivots = pattern[first:, first:], slice(min(panel_size, n - first))
         rest |= np.outer(rest[:, pivots].any(axis=1), rest[pivots].any(axis=0))
-    return Plan(position, panel_size, pattern.view(np.uint8))
+    return Plan(position, run, panel_size, pattern.view(np.uint8))

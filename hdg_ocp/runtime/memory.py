@@ -2,6 +2,7 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -25,10 +26,23 @@ def available(comm: MPI.Comm, root: Path = Path("/")) -> float:
 def spare(comm: MPI.Comm, needed: float) -> int:
     """The bytes that this rank may fill with results that it could also compute again.
 
-    They are half of its share of what is left once each rank has taken what it has ``needed``.
+    They are half of its share of what is left once each rank has also taken what it has ``needed``.
     The other half is for the user's own work, and for what the estimates miss.
     """
-    return int(max(0, available(comm) - comm.allreduce(needed)) / comm.size / 2)
+    addresses, resident = _in_use()
+    # A container's limit does not fall as the memory fills.
+    left = (available(comm) - comm.allreduce(resident + needed)) / comm.size
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        left = min(left, limit - addresses - needed)
+    return int(max(0, left) / 2)
+
+
+def _in_use() -> tuple[int, int]:
+    """The bytes of this process's address space, and those that are in memory."""
+    with suppress(OSError):
+        addresses, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
+        return addresses * resource.getpagesize(), resident * resource.getpagesize()
+    return 0, 0
 
 
 def _free(root: Path) -> float:

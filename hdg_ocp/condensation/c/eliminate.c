@@ -63,6 +63,7 @@ hdg_workspace* hdg_create(const hdg_system* s) {
   const size_t stride = (n + m) | 1; /* Rows a power of two apart would share cache sets. */
   *w = (hdg_workspace){.system = s, .n = n, .m = m};
   w->matrix = (dense){.n = n, .size = n + m, .panel_size = s->panel_size, .stride = stride};
+  w->matrix.component_size = s->component_size;
   allocate_batch(w);
   w->matrix.entries = allocate(w, (n + m) * stride, sizeof(lanes));
   w->matrix.diagonal = allocate(w, n, sizeof(lanes));

@@ -149,9 +149,20 @@ static void update_matrix(const dense* a, const panel* p) {
   subtract_product(rest, p->lower + size * size, p->upper, size);
 }
 
+/* The unknowns of a component share one size: inside a cell, some have nothing on the diagonal. */
+static void measure_diagonal(const dense* a) {
+  for (int first = 0; first < a->n; first += a->component_size) {
+    const int last = smaller(first + a->component_size, a->n);
+    lanes mean = {0};
+    for (int i = first; i < last; ++i) mean += absolute(row_of(a, i)[i]);
+    mean *= 1.0 / (last - first);
+    for (int i = first; i < last; ++i) a->diagonal[i] = mean;
+  }
+}
+
 int factorise(dense* a, lanes** to) {
   lanes* next = *to;
-  for (int i = 0; i < a->n; ++i) a->diagonal[i] = absolute(row_of(a, i)[i]);
+  measure_diagonal(a);
   for (int first = 0; first < a->n; first += a->panel_size) {
     panel p = take_lower(a, first, next);
     const int failed = factorise_lower(a, &p);

@@ -29,7 +29,7 @@ typedef struct {
 } factors;
 
 typedef struct {
-  int n, size, panel_size;
+  int n, size, component_size, panel_size;
   int height, width; /* all rows and columns in use */
   size_t stride;
   lanes* entries;

@@ -56,6 +56,7 @@ typedef struct {
   int cell_size;               /* unknowns per cell */
   int facet_size;              /* unknowns per facet */
   const int32_t* position;     /* per unknown of a cell, then of its sides: its row */
+  int component_size;          /* how many unknowns in a row have the same units */
   int panel_size;              /* how many unknowns to eliminate at a time */
   const uint8_t* pattern;      /* where factors can have entries, without terms and pivoting */
   const hdg_kernel* kernels;
