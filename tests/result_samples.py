@@ -15,9 +15,10 @@ from dolfinx import fem, mesh
 
 import hdg_ocp as hdg
 from hdg_ocp.condensation.broken import broken_space
+from hdg_ocp.mesh.files.distribution import create_mesh
+from hdg_ocp.mesh.files.serial_mesh import SerialMesh
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.terms.base import Findings
-from hdg_ocp.runtime import compat
 from hdg_ocp.solution.snapshot import Snapshot
 
 COMM = MPI.COMM_WORLD
@@ -43,7 +44,7 @@ def curved(cell):
     points = element.basix_element.points
     points = (points + 0.2 * np.roll(points, 1, axis=1) ** 2)[: None if COMM.rank == 0 else 0]
     cells = np.arange(len(points)).reshape(-1, element.basix_element.dim)
-    return compat.create_mesh(COMM, cells, points, element)
+    return create_mesh(COMM, SerialMesh(cell, 2, points, cells), ranks=np.zeros(len(cells)))
 
 
 @cache

@@ -3,6 +3,7 @@
 import re
 from functools import cached_property
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -14,9 +15,10 @@ from numpy.typing import NDArray
 from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, suggestion
 from hdg_ocp.case.operations import Evaluation, variables_of
 from hdg_ocp.case.reading import Part
-from hdg_ocp.case.values import OTHER_CELLS, Formula
+from hdg_ocp.case.values import OTHER_CELLS, Formula, Stored, located
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain, Predicate
+from hdg_ocp.mesh.files import read_field
 from hdg_ocp.mesh.files.text import as_typed
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.terms.distributed_control import DistributedControl
@@ -29,14 +31,16 @@ NORMAL_TOLERANCE = 1e-6
 class Binding:
     """Turns the values of a case into the arguments that Python would give. Collective."""
 
-    def __init__(self, domain: Domain) -> None:
-        self._domain, self._grid = domain, domain.grid
+    def __init__(self, domain: Domain, folder: Path = Path()) -> None:
+        self._domain, self._grid, self._folder = domain, domain.grid, folder
         self._coordinates = COORDINATES[: self._grid.tdim]
 
     def datum(self, value: Any, key: str, on_facets: bool) -> Any:
         """A datum, a part, or a tuple of either."""
         if isinstance(value, Formula):
             return self._expression(value, on_facets)
+        if isinstance(value, Stored):
+            return self._field(value)
         if isinstance(value, Part):
             return self._part(value)
         if isinstance(value, dict):
@@ -46,6 +50,13 @@ class Binding:
         if len(value) > (dim := self._grid.tdim) and not isinstance(value[0], Part):
             raise InputError(f"{key}: {len(value)} entries are too many in {dim}D. {DECIMAL_COMMA}")
         return tuple(self.datum(part, key, on_facets) for part in value)
+
+    def _field(self, stored: Stored) -> Any:
+        path = located(stored.file, self._folder)
+        try:
+            return read_field(path, self._domain, stored.name, step=stored.step)
+        except InputError as error:
+            raise InputError(f"{stored.key}: {error}") from error
 
     def _part(self, part: Part) -> Any:
         on_facets = part.kind not in IN_CELLS

@@ -57,7 +57,7 @@ def build_problem(
     """Make or read the mesh of a case, and state its problem there."""
     with naming_keys(case):
         domain = _domain(case, comm, check_memory)
-        binding = Binding(domain)
+        binding = Binding(domain, case.path.parent)
         arguments = {
             key: binding.datum(value, key, on_facets=key == "boundary")
             for key, value in case.problem.items()
@@ -67,7 +67,7 @@ def build_problem(
 
 def solver_options(case: Case, domain: Domain) -> dict[str, Any]:
     """The arguments of ``Solver`` that a case gives."""
-    options, binding = dict(case.solver), Binding(domain)
+    options, binding = dict(case.solver), Binding(domain, case.path.parent)
     with naming_keys(case):
         for key in ("tau", "tau_2"):
             if key in options:
@@ -85,7 +85,7 @@ def _domain(case: Case, comm: MPI.Intracomm, check_memory: bool) -> Domain:
     given = case.domain
     try:
         if "file" in given:
-            domain = read_mesh(given["file"], comm)
+            domain = read_mesh(given["file"], comm, tags=given.get("tags", ()))
             topology = domain.mesh.topology
             check(topology.cell_name(), topology.index_map(topology.dim).size_global)
             return domain

@@ -45,7 +45,7 @@ class Case:
     Attributes:
         path: The file.
         text: What it holds.
-        domain: ``file``, or else ``corners``, ``n`` and ``cell_type``.
+        domain: ``file`` and perhaps ``tags``, or else ``corners``, ``n`` and ``cell_type``.
         problem: The arguments of ``ControlProblem``, with formulas and parts yet to be built.
         solver: Those of ``Solver``.
         folder: Where the results go.
@@ -90,6 +90,8 @@ def parse_case(text: str, path: Path) -> Case:
     domain, solver, output = (found.pop(key, {}) for key in ("domain", "solver", "output"))
     if "file" in domain:
         domain["file"] = values.located(domain["file"], path.parent)
+    if "tags" in domain:
+        domain["tags"] = [values.located(file, path.parent) for file in domain["tags"]]
     folder = values.located(output.get("folder", f"results/{path.stem}"), path.parent)
     return Case(path, text, domain, found, solver, folder, output.get("picture", True))
 
@@ -105,9 +107,11 @@ def _domain(value: Any, key: str) -> dict[str, Any]:
         raise InputError(f"{key}: give exactly one of file, rectangle and box.")
     (source,) = sources
     if source == "file":
-        for name in sorted(found.keys() - {"file"}):
+        for name in sorted(found.keys() - {"file", "tags"}):
             raise InputError(f"{key}.{name}: a mesh file has its own cells. Leave this key out.")
         return found
+    if "tags" in found:
+        raise InputError(f"{key}.tags: only a mesh from a file takes tags. Leave this key out.")
     corners, n = found[source], found.get("n")
     dim = len(corners[0])
     if n is None:
@@ -180,6 +184,7 @@ def _petsc_options(value: Any, key: str) -> dict[str, Any]:
 
 DOMAIN: dict[str, Reader] = {
     "file": values.path,
+    "tags": values.paths,
     "rectangle": partial(_corners, dim=2),
     "box": partial(_corners, dim=3),
     "n": _counts,

@@ -26,6 +26,16 @@ class Formula:
     key: str
 
 
+@dataclass(frozen=True)
+class Stored:
+    """A field in a file, and the key that names it."""
+
+    key: str
+    file: str
+    name: str | None = None
+    step: int = -1
+
+
 def refusal(value: Any, key: str, wanted: str) -> InputError:
     """The error for a value of the wrong kind."""
     return InputError(f"{key}: expected {wanted}, but found {excerpt(value)}.")
@@ -103,8 +113,39 @@ def one_of(*words: str) -> Reader:
     return read
 
 
+def paths(value: Any, key: str) -> list[str]:
+    """One path or a list of them."""
+    return [path(part, key) for part in (value if isinstance(value, list) else [value])]
+
+
+def names_a_file(value: Any) -> bool:
+    """Whether a table gives a field in a file. A group named ``file`` has a formula instead."""
+    if not isinstance(value, dict) or not isinstance(value.get("file"), str):
+        return False
+    try:
+        parse(value["file"], condition=False)
+    except InputError:
+        return True
+    return False
+
+
+def _name(value: Any, key: str) -> str:
+    if not isinstance(value, str):
+        raise refusal(value, key, "a name in quotes")
+    return value
+
+
+def _step(value: Any, key: str) -> int:
+    if not (found := number(value, key)).is_integer():
+        raise refusal(value, key, "a whole number, from 0 for the first step, or -1 for the last")
+    return int(found)
+
+
 def tensor(value: Any, key: str, rank: int = 2) -> Any:
     """A scalar, a vector or a matrix."""
+    if names_a_file(value):
+        readers: dict[str, Reader] = {"file": path, "name": _name, "step": _step}
+        return Stored(key, **table(value, key, readers))
     if isinstance(value, list) and value and rank:
         return tuple(tensor(part, f"{key}[{i}]", rank - 1) for i, part in enumerate(value))
     return scalar(value, key)
@@ -112,7 +153,7 @@ def tensor(value: Any, key: str, rank: int = 2) -> Any:
 
 def datum(value: Any, key: str) -> Any:
     """A tensor, or a table of them by group of cells."""
-    if not isinstance(value, dict):
+    if not isinstance(value, dict) or names_a_file(value):
         return tensor(value, key)
     if not value:
         raise refusal(value, key, "a value for at least one group of cells")

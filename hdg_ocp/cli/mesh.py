@@ -7,12 +7,37 @@ import numpy as np
 
 import hdg_ocp as hdg
 from hdg_ocp.cli.console import say, say_rows
+from hdg_ocp.mesh.files import FieldFile
+from hdg_ocp.mesh.files.paths import FIELD_READERS, suffix_of
 from hdg_ocp.runtime.parallel import sum_shared
 
 
-def describe_mesh(path: Path) -> None:
-    """Print the cells, the size and the groups of a mesh."""
-    domain = hdg.read_mesh(path)
+def describe_mesh(path: Path, tags: list[Path] | None = None) -> None:
+    """Print the cells, the size, the groups and the fields of a mesh."""
+    domain = hdg.read_mesh(path, tags=tags or ())
+    _describe_domain(domain)
+    if suffix_of(path) in FIELD_READERS:
+        _describe_fields(FieldFile(path), domain.grid.tdim)
+
+
+def _describe_fields(file: FieldFile, tdim: int) -> None:
+    names = {name: json.dumps(name, ensure_ascii=False) for name in file.times}
+    width = max(map(len, ["field", *names.values()]))
+    say(f"\n{'field':{width}}  values" if names else "\nThere are no fields.")
+    for name, times in file.times.items():
+        try:
+            nodes, _, shape, may_jump = file.outline(name, tdim)
+        except hdg.InputError as error:
+            say(f"{names[name]:{width}}  not readable: {error}")
+            continue
+        words = [" x ".join(map(str, shape)) + " components" if shape else "scalar"]
+        words += [f"degree {nodes.degree}", "discontinuous" if may_jump else "continuous"]
+        words += ["on facets"] * (nodes.points.shape[1] < tdim)
+        words += [f"{len(times)} steps from time {times[0]:g} to {times[-1]:g}"] * (len(times) > 1)
+        say(f"{names[name]:{width}}  {', '.join(words)}")
+
+
+def _describe_domain(domain: hdg.Domain) -> None:
     grid, topology = domain.grid, domain.mesh.topology
     owned = slice(grid.facet_map.size_local)
 

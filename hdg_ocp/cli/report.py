@@ -14,7 +14,9 @@ from hdg_ocp.case import Case
 from hdg_ocp.case.reading import SOLVER
 from hdg_ocp.case.text import parse_toml
 from hdg_ocp.cli.results import file_names
+from hdg_ocp.mesh.domain import Facets
 from hdg_ocp.runtime import stack
+from hdg_ocp.runtime.parallel import anywhere, sum_shared
 
 REPORT_FORMAT = 1
 
@@ -28,6 +30,7 @@ def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str,
         "cost": solution.cost,
         "cost_parts": dict(solution.cost_parts),
         "control_range": control_range(solution),
+        **boundary_fluxes(solution),
         "seconds": seconds,
         "report": {
             "method": report.method,
@@ -60,6 +63,24 @@ def control_range(solution: hdg.Solution) -> list[float]:
         grid.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN),
         grid.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX),
     ]
+
+
+def boundary_fluxes(solution: hdg.Solution) -> dict[str, dict[str, float]]:
+    """The outward flux through each named group that has boundary facets."""
+    domain = solution.problem.domain
+    grid = domain.grid
+    marks: dict[str, np.ndarray] = {}
+    for group in domain.groups:
+        if group.name is not None and group.dim < grid.tdim:
+            marks.setdefault(group.name, np.zeros(grid.num_facets))[group.entities] = 1
+    masks = {
+        name: (sum_shared(grid.facet_map, m) > 0) & grid.on_boundary for name, m in marks.items()
+    }
+    walls = {name: Facets(mask) for name, mask in masks.items() if anywhere(grid.comm, mask)}
+    return {
+        key: {name: solution.boundary_flux(on, convective) for name, on in walls.items()}
+        for key, convective in (("boundary_flux", False), ("boundary_flux_with_convection", True))
+    }
 
 
 def _settings(case: Case) -> dict[str, Any]:

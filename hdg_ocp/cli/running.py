@@ -76,8 +76,9 @@ def _parser() -> _Parser:
     add("-q", "--quiet", const=logging.WARNING, help="show no progress", **level)
     add("-v", "--verbose", const=logging.DEBUG, help="show every phase and iteration", **level)
 
-    add = command("mesh", describe_mesh, "list the cells, size and groups of a mesh")
-    add("path", metavar="FILE", type=Path, help="a .msh or .xdmf file")
+    add = command("mesh", describe_mesh, "list the cells, size, groups and fields of a mesh")
+    add("path", metavar="FILE", type=Path, help="a mesh or a result, such as a .msh or .vtu file")
+    add("--tags", metavar="FILE", type=Path, action="append", help="a further file of tags")
 
     command("verify", verify, "test the installation on the paper's examples")
     return parser

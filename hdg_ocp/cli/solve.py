@@ -53,11 +53,20 @@ def _overridden(case: Case, output: str | None, gamma: str | None, **options: st
 def _summarise(case: Case, report: dict[str, Any]) -> None:
     solve, (least, greatest) = report["report"], report["control_range"]
     steps = f" in {solve['newton_steps']} Newton steps" if solve["newton_steps"] else ""
+    fluxes = {
+        f"flux out of {name}": f"{flux:.6g}, with convection {total:.6g}"
+        for (name, flux), total in zip(
+            report["boundary_flux"].items(),
+            report["boundary_flux_with_convection"].values(),
+            strict=True,
+        )
+    }
     say_rows(
         {
             "cost": f"{report['cost']:.6e}",
             **{f"  {name}": f"{part:.6e}" for name, part in report["cost_parts"].items()},
             "control range": f"{least:.6g} to {greatest:.6g}",
+            **fluxes,
             "unknowns": f"{solve['trace_unknowns']} on the facets of {report['mesh']['cells']} "
             f"cells, at degree {report['settings']['degree']}",
             "iterations": f"{solve['iterations']}{steps} ({solve['method']}), "

@@ -4,9 +4,10 @@ import json
 
 from mpi4py import MPI
 
+import meshio
 import processes
 import pytest
-from test_case_files import MANUAL, WALL
+from case.test_case_files import MANUAL, WALL
 
 import hdg_ocp as hdg
 from hdg_ocp.cli import main, verify
@@ -125,6 +126,33 @@ def test_no_picture_of_an_earlier_solution_remains(command, case, folder):
     command("solve", case)
     command("solve", put(case, MANUAL[0] + "[output]\npicture = false"))
     assert not (folder / "results/case/solution.png").exists()
+
+
+def test_a_field_from_a_file_and_the_fluxes_in_the_report(command, folder):
+    # Between two cold walls, each wall takes half of the source.
+    points = [(x, y, 0.0) for y in (0, 1) for x in (0, 2)]
+    heat = meshio.Mesh(points, {"quad": [(0, 1, 3, 2)]}, {"heat": [3.0] * 4, "u": points})
+    if COMM.rank == 0:
+        heat.write(folder / "heat.vtu")
+    put(folder / "wall.msh", WALL)
+    text = (
+        'format = 1\ntarget = 0\ngamma = 1e12\nsource = { file = "heat.vtu", name = "heat" }\n'
+        '[domain]\nfile = "wall.msh"\n[output]\npicture = false\n[solver]\ndegree = 2\n'
+        '[[boundary]]\ntype = "Dirichlet"\non = { where = "x == 0 or x == 2" }\n'
+    )
+    assert "flux out of inside" in command("solve", put(folder / "a.toml", text))
+    report = json.loads((folder / "results/a/report.json").read_text())
+    assert report["boundary_flux"]["inside"] == pytest.approx(3)
+    assert report["boundary_flux_with_convection"] == report["boundary_flux"]
+    for old, new, words in [
+        ('name = "heat"', 'name = "cold"', "no field 'cold'"),
+        ('name = "heat"', 'name = "heat", step = 4', "no step 4"),
+        ("name =", "nmae =", "source.nmae: this key is unknown"),
+        ("heat.vtu", "gone.vtu", "no such file"),
+    ]:
+        assert words in command("solve", put(folder / "a.toml", text.replace(old, new)), code=2)
+    listing = " ".join(command("mesh", folder / "heat.vtu").split())
+    assert '"heat" scalar, degree 1, continuous "u" 2 components' in listing
 
 
 def test_mesh_lists_the_groups(command, folder):

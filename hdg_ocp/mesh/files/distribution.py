@@ -32,14 +32,16 @@ def distribute(whole: SerialMesh | None, comm: MPI.Intracomm) -> Domain:
     return with_groups(msh, own.groups, _scatter_members(whole, msh, comm))
 
 
-def create_mesh(comm: MPI.Intracomm, part: SerialMesh, ranks: Indices | None) -> mesh.Mesh:
+def create_mesh(
+    comm: MPI.Intracomm, part: SerialMesh, ranks: Indices | None, variant: str = "unset"
+) -> mesh.Mesh:
     """A mesh without ghost cells, from the cells of each rank and perhaps the ranks they go to."""
 
     def partitioner(*_: object) -> object:
         return cpp.graph.AdjacencyList_int32(np.array(ranks, dtype=np.int32)[:, None])
 
     chosen = None if ranks is None or comm.size == 1 else partitioner
-    element = ufl.Mesh(geometry_element(part.shape, part.degree))
+    element = ufl.Mesh(geometry_element(part.shape, part.degree, variant))
     return mesh.create_mesh(comm, part.cells, x=part.points, e=element, partitioner=chosen)
 
 

@@ -22,11 +22,14 @@ def opened(path: Path, mode: str = "r") -> Iterator[Any]:
         raise InstallationError(f"{path.name} needs h5py ({error}). Install it.") from error
     faults = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError)
     try:
-        with h5py.File(path, mode) as file:
+        # From this version on, HDF5 keeps checksums of its own structures.
+        with h5py.File(path, mode, libver=None if mode == "r" else ("v110", "v110")) as file:
             yield file
     except faults as error:
-        if mode != "r" or isinstance(error, InputError | PermissionError):
+        if isinstance(error, InputError | PermissionError):
             raise
+        if mode != "r":
+            raise OSError(str(error)) from error
         raise InputError(
             f"the data in {path.name} is cut off, damaged, compressed otherwise than with gzip, "
             f"or still open for writing ({error}). Close it, or export or copy it again."

@@ -49,10 +49,12 @@ class SerialMesh:
     remarks: list[str] = field(default_factory=list)
 
 
-def geometry_element(shape: str, degree: int) -> Any:
+def geometry_element(shape: str, degree: int, variant: str = "unset") -> Any:
     """The vector-valued UFL element that maps the reference cell to each cell."""
     tdim = basix.geometry(basix.CellType[shape]).shape[1]
-    return basix.ufl.element("Lagrange", shape, degree, shape=(tdim,))
+    return basix.ufl.element(
+        "Lagrange", shape, degree, basix.LagrangeVariant[variant], shape=(tdim,)
+    )
 
 
 def build_serial_mesh(contents: Contents) -> SerialMesh:
