@@ -22,7 +22,7 @@ STAGE_FACTOR = 10
 # A stage ends when the guess's forces differ from the true ones by this share; the last, by this.
 ROUGHLY, EXACTLY = 0.1, 1e-6
 # The bounds cannot be met if the excess stalls although the penalty is this many times the cost.
-DOMINANT = 1e3
+DOMINANT = 1e4
 
 
 class _Point(NamedTuple):
@@ -70,8 +70,8 @@ class PenaltyPath:
                     return
             excess, before = self._squared_excess(self._state(solution)), excess
             gains.append(1 - excess / before)
-            # While the penalty is too soft to matter, each stage gains more than the one before.
-            is_stalled = gains[-1] < 0.02 and gains[-1] <= max(gains[-2], 1e-9)
+            # While the penalty is too soft to matter, each stage gains more than all before.
+            is_stalled = gains[-1] < min(0.02, max(*gains[:-1], 1e-9) / 2)
             if is_stalled and self._stiffness * excess > DOMINANT * self._cost():
                 raise InputError(self._infeasible(solution))
             self._stiffness *= STAGE_FACTOR
