@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 
 from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, suggestion
 from hdg_ocp.case.operations import Evaluation, variables_of
-from hdg_ocp.case.reading import Part
+from hdg_ocp.case.parts import IN_CELLS, Part
+from hdg_ocp.case.sensors import read_sensors
 from hdg_ocp.case.values import OTHER_CELLS, Formula, Stored, located
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain, Predicate
 from hdg_ocp.mesh.files import read_field
 from hdg_ocp.mesh.files.text import as_typed
 from hdg_ocp.problem.conversion import Number
-from hdg_ocp.problem.terms.distributed_control import DistributedControl
-from hdg_ocp.problem.terms.field_target import Target
+from hdg_ocp.problem.parts import numbers
+from hdg_ocp.runtime.parallel import collective
 
-IN_CELLS = (Target, DistributedControl)
 NORMAL_TOLERANCE = 1e-6
 
 
@@ -36,7 +36,7 @@ class Binding:
         self._coordinates = COORDINATES[: self._grid.tdim]
 
     def datum(self, value: Any, key: str, on_facets: bool) -> Any:
-        """A datum, a part, or a tuple of either."""
+        """A datum, a part, or a list of either."""
         if isinstance(value, Formula):
             return self._expression(value, on_facets)
         if isinstance(value, Stored):
@@ -45,9 +45,11 @@ class Binding:
             return self._part(value)
         if isinstance(value, dict):
             return self._by_region(value, key, on_facets)
+        if isinstance(value, list):
+            return [self.datum(part, key, on_facets) for part in value]
         if not isinstance(value, tuple):
             return value
-        if len(value) > (dim := self._grid.tdim) and not isinstance(value[0], Part):
+        if len(value) > (dim := self._grid.tdim):
             raise InputError(f"{key}: {len(value)} entries are too many in {dim}D. {DECIMAL_COMMA}")
         return tuple(self.datum(part, key, on_facets) for part in value)
 
@@ -60,14 +62,34 @@ class Binding:
 
     def _part(self, part: Part) -> Any:
         on_facets = part.kind not in IN_CELLS
-        arguments = {}
+        arguments: dict[str, Any] = {}
         for name, value in part.arguments.items():
             key = f"{part.key}.{name}"
             if name == "on":
                 arguments[name] = [self._region(each, key, on_facets) for each in value]
             else:
                 arguments[name] = self.datum(value, key, on_facets)
+        if "file" in arguments:
+            arguments = self._with_sensors(part.key, **arguments)
         return part.kind(**arguments)
+
+    def _with_sensors(
+        self, key: str, file: str, column: str | None = None, **given: Any
+    ) -> dict[str, Any]:
+        """A table's arguments with those from its file. Weights in both multiply."""
+        comm, found = self._grid.comm, None
+        try:
+            with collective(comm):
+                if comm.rank == 0:
+                    path = located(file, self._folder)
+                    found = read_sensors(path, self._grid.tdim, column, "values" not in given)
+        except InputError as error:
+            raise InputError(f"{key}.file: {error}") from error
+        arguments = comm.bcast(found)
+        if "weight" in arguments and "weight" in given:
+            weights = numbers(given["weight"], len(arguments["weight"]), f"{key}.weight", "sensors")
+            given["weight"] = weights * arguments["weight"]
+        return arguments | given
 
     def _by_region(self, pieces: dict[str, Any], key: str, on_facets: bool) -> dict[Any, Any]:
         groups = [group for group in self._domain.groups if group.dim == self._grid.tdim]

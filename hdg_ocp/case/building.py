@@ -26,7 +26,10 @@ CELLS_PER_BLOCK = {"triangle": 2, "quadrilateral": 1, "tetrahedron": 6, "hexahed
 _REWORDINGS = {
     r"^(lower|upper|sparsity)\b": r"control.\1",
     rf"^({'|'.join(SOLVER)})\b": r"solver.\1",
-    r"^The FluxControl": "control: the FluxControl",
+    r"^The (\w+Control)": r"control: the \1",
+    r" A fem\.Constant may stand for numbers\.": "",
+    r"Give lower=, upper= or both": "Give lower, upper or both",
+    r", or use solve_state": "",
     r"^With no Dirichlet": "boundary: with no Dirichlet",
     r"^multigrid works": "solver.method: multigrid works",
     r"the key None": 'the key "*"',

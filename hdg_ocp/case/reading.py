@@ -1,41 +1,25 @@
 """The keys of a case file, and all the checks that need no mesh."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from hdg_ocp.case import values
+from hdg_ocp.case import parts, values
 from hdg_ocp.case.formulas import DECIMAL_COMMA
 from hdg_ocp.case.text import parse_toml, read_text
 from hdg_ocp.case.values import Reader, datum, refusal, table
 from hdg_ocp.errors import InputError
 from hdg_ocp.linalg.traces import METHODS
-from hdg_ocp.problem import conditions
-from hdg_ocp.problem.terms.distributed_control import DistributedControl
-from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
-from hdg_ocp.problem.terms.flux_control import FluxControl
 from hdg_ocp.runtime.parallel import collective
 
 FORMAT = 1
 
 # The cells of each built-in mesh, the default first.
 CELL_TYPES = {"rectangle": ("triangle", "quadrilateral"), "box": ("tetrahedron", "hexahedron")}
-BOUNDARY_TYPES = (conditions.Dirichlet, conditions.Neumann, conditions.Robin)
-TARGET_TYPES = (Target, BoundaryTarget)
-CONTROL_TYPES = (DistributedControl, FluxControl)
-
-
-@dataclass(frozen=True)
-class Part:
-    """A boundary condition, a target or the control, before there is a mesh."""
-
-    kind: type
-    key: str
-    arguments: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -147,30 +131,15 @@ def _counts(value: Any, key: str) -> int | list[int]:
     return values.whole(value, key, least=1)
 
 
-def _part(value: Any, key: str, kinds: tuple[type, ...]) -> Part:
-    if not isinstance(value, dict):
-        is_repeated = key == "control" and isinstance(value, list)
-        raise refusal(value, key, "one table, [control]" if is_repeated else "a table")
-    by_name = {kind.__name__: kind for kind in kinds}
-    read_type = values.one_of(*by_name)
-    if "type" in value:
-        kind = by_name[read_type(value["type"], f"{key}.type")]
-    else:  # A boundary condition has no default, but a misspelt key is the likelier fault.
-        kind = conditions.Robin if kinds is BOUNDARY_TYPES else kinds[0]
-    readers = {f.name: values.region if f.name == "on" else datum for f in fields(kind)}
-    required = ["type"] if kinds is BOUNDARY_TYPES else []
-    required += [field.name for field in fields(kind) if field.default is MISSING]
-    arguments = _section(value, key, {"type": read_type, **readers}, required=required)
-    arguments.pop("type", None)
-    return Part(kind, key, arguments)
-
-
 def _datum_or_parts(value: Any, key: str, kinds: tuple[type, ...]) -> Any:
-    if isinstance(value, list):
-        return tuple(_part(part, f"{key}[{i}]", kinds) for i, part in enumerate(value))
-    if isinstance(value, dict) and value.keys() & {"type", "value", "on"}:
-        return _part(value, key, kinds)
+    names_a_part = isinstance(value, dict) and value.keys() & {"type", "value", "on"}
+    if isinstance(value, list) or names_a_part:
+        return parts.read(value, key, kinds, ADVICE)
     return datum(value, key)
+
+
+def _parts(value: Any, key: str, kinds: tuple[type, ...]) -> Any:
+    return parts.read(value, key, kinds, ADVICE)
 
 
 def _petsc_options(value: Any, key: str) -> dict[str, Any]:
@@ -204,11 +173,12 @@ OUTPUT: dict[str, Reader] = {"folder": values.path, "picture": values.switch}
 CASE: dict[str, Reader] = {
     "format": values.whole,
     "domain": _domain,
-    "target": partial(_datum_or_parts, kinds=TARGET_TYPES),
+    "target": partial(_datum_or_parts, kinds=parts.TARGETS),
     "gamma": values.positive,
     **dict.fromkeys(["diffusion", "velocity", "reaction", "source"], datum),
-    "boundary": partial(_datum_or_parts, kinds=BOUNDARY_TYPES),
-    "control": partial(_part, kinds=CONTROL_TYPES),
+    "boundary": partial(_datum_or_parts, kinds=parts.CONDITIONS),
+    "control": partial(_parts, kinds=parts.CONTROLS),
+    "constraints": partial(_parts, kinds=parts.CONSTRAINTS),
     "solver": partial(_section, readers=SOLVER),
     "output": partial(_section, readers=OUTPUT),
 }
@@ -222,11 +192,15 @@ REQUIRED = {
 ADVICE = {
     **dict.fromkeys(CASE, "It belongs at the top of the file, above the first [table]."),
     **dict.fromkeys(DOMAIN, "It belongs in [domain]."),
+    "file": 'It belongs in [domain], or to a [[target]] with type = "PointTarget".',
     **dict.fromkeys(SOLVER, "It belongs in [solver]."),
     **dict.fromkeys(OUTPUT, "It belongs in [output]."),
-    **dict.fromkeys(["lower", "upper", "sparsity"], "It belongs in [control]."),
+    **dict.fromkeys(["lower", "upper"], "It belongs in [control], or in [constraints]."),
+    **dict.fromkeys(["sparsity", "shapes"], "It belongs in [control]."),
+    "points": 'It belongs to a [[target]] with type = "PointTarget".',
     "coefficient": 'It belongs to a boundary condition with type = "Robin".',
     "where": 'Write on = { where = "..." }.',
+    "sensors": 'Write a [[target]] with type = "PointTarget".',
     "mesh": "Did you mean 'domain'?",
     "version": "Did you mean 'format'?",
     "kappa": "Did you mean 'diffusion'?",

@@ -41,7 +41,7 @@ _HINTS = {
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in any Unicode encoding, or else in Western European."""
+    """The text of a case file."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -59,15 +59,19 @@ def read_text(path: Path) -> str:
         raise InputError(
             f"it has over {MAX_BYTES // 1024} kB, too much for a case. Check the path."
         )
+    if "\x00" in (text := as_text(raw, path)):
+        raise InputError("this is no text file. Give a case, such as `hdg-ocp init` writes.")
+    return text
+
+
+def as_text(raw: bytes, path: Path) -> str:
+    """A file's bytes in any Unicode encoding, or else in Western European."""
     try:
         text = raw.decode(json.detect_encoding(raw)).encode().decode()
     except UnicodeError:
         logger.warning("%s is not in UTF-8, so it was read as Windows-1252 (Latin-1).", path)
         text = raw.decode("cp1252", errors="replace")
-    text = re.sub("\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise InputError("this is no text file. Give a case, such as `hdg-ocp init` writes.")
-    return text
+    return re.sub("\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x00\x1a")
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -64,6 +64,29 @@ def number(value: Any, key: str) -> float:
     return found
 
 
+def numbers(value: Any, key: str) -> float | list[float]:
+    """One number for all of some things, or a list with one for each. They may be infinite."""
+
+    def read(part: Any, key: str) -> float:
+        found = None if isinstance(part, list | dict) else scalar(part, key)
+        if not isinstance(found, float):
+            raise refusal(part, key, "a number, or a list of numbers")
+        return found
+
+    return list_of(read, "numbers")(value, key) if isinstance(value, list) else read(value, key)
+
+
+def list_of(read: Reader, things: str) -> Reader:
+    """A reader for a list of any length above zero."""
+
+    def read_all(value: Any, key: str) -> list[Any]:
+        if not isinstance(value, list) or not value:
+            raise refusal(value, key, f"a list of {things}")
+        return [read(part, f"{key}[{i}]") for i, part in enumerate(value)]
+
+    return read_all
+
+
 def positive(value: Any, key: str) -> float:
     """A number above zero."""
     if (found := number(value, key)) <= 0:
@@ -129,7 +152,8 @@ def names_a_file(value: Any) -> bool:
     return False
 
 
-def _name(value: Any, key: str) -> str:
+def text(value: Any, key: str) -> str:
+    """A name."""
     if not isinstance(value, str):
         raise refusal(value, key, "a name in quotes")
     return value
@@ -144,7 +168,7 @@ def _step(value: Any, key: str) -> int:
 def tensor(value: Any, key: str, rank: int = 2) -> Any:
     """A scalar, a vector or a matrix."""
     if names_a_file(value):
-        readers: dict[str, Reader] = {"file": path, "name": _name, "step": _step}
+        readers: dict[str, Reader] = {"file": path, "name": text, "step": _step}
         return Stored(key, **table(value, key, readers))
     if isinstance(value, list) and value and rank:
         return tuple(tensor(part, f"{key}[{i}]", rank - 1) for i, part in enumerate(value))

@@ -30,6 +30,13 @@ def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str,
         "cost": solution.cost,
         "cost_parts": dict(solution.cost_parts),
         "control_range": control_range(solution),
+        "controls": [
+            {"range": control_range(solution, index), "amplitudes": control.amplitudes.tolist()}
+            for index, control in enumerate(solution.snapshot.controls)
+        ],
+        "amplitudes": solution.amplitudes.tolist(),
+        "sensors": solution.snapshot.sensors[:, : grid.tdim].tolist(),
+        "readings": solution.readings.tolist(),
         **boundary_fluxes(solution),
         "seconds": seconds,
         "report": {
@@ -41,6 +48,7 @@ def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str,
             "cell_unknowns": report.cell_unknowns,
             "trace_unknowns": report.trace_unknowns,
             "seconds": dict(report.seconds),
+            "violation": report.violation,
         },
         "mesh": {
             "cell_type": topology.cell_name(),
@@ -55,10 +63,10 @@ def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str,
     }
 
 
-def control_range(solution: hdg.Solution) -> list[float]:
-    """The least and the greatest nodal value of the control, where it acts."""
-    grid, region = solution.problem.domain.grid, solution.snapshot.controls[0].region
-    values = region.values(grid, solution.control)
+def control_range(solution: hdg.Solution, index: int = 0) -> list[float]:
+    """The least and the greatest nodal value of a control, where it acts."""
+    grid, region = solution.problem.domain.grid, solution.snapshot.controls[index].region
+    values = region.values(grid, solution.controls[index])
     return [
         grid.comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN),
         grid.comm.allreduce(float(values.max(initial=-np.inf)), op=MPI.MAX),

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 
 from hdg_ocp.cli.console import progress, say
-from hdg_ocp.cli.init import init
+from hdg_ocp.cli.init import TEMPLATES, init
 from hdg_ocp.cli.mesh import describe_mesh
 from hdg_ocp.cli.solve import solve
 from hdg_ocp.cli.verify import verify
@@ -64,6 +64,7 @@ def _parser() -> _Parser:
 
     add = command("init", init, "write a commented case that runs as it is")
     add("path", metavar="CASE", type=Path, nargs="?", default="case.toml", help="a new file")
+    add("--kind", choices=TEMPLATES, default="basic", help="the kind of problem; by default basic")
 
     add = command("solve", solve, "solve a case; write fields, picture and report", logging.INFO)
     add("path", metavar="CASE", type=Path, help="the case file")

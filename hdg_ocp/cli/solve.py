@@ -3,16 +3,15 @@
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import hdg_ocp as hdg
 from hdg_ocp.case import Case, build_problem, naming_keys, read_case, solver_options, values
 from hdg_ocp.case.reading import SOLVER
-from hdg_ocp.cli.console import say_rows
 from hdg_ocp.cli.report import make_report
 from hdg_ocp.cli.results import check_folder, write_results
+from hdg_ocp.cli.summary import summarise
 from hdg_ocp.runtime.parallel import log
 
 
@@ -36,7 +35,7 @@ def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: st
     report = make_report(case, solution, time.perf_counter() - start)
     log(comm, f"writing to {case.folder}")
     write_results(case, solution, report, destination)
-    _summarise(case, report)
+    summarise(case, report)
 
 
 def _overridden(case: Case, output: str | None, gamma: str | None, **options: str | None) -> Case:
@@ -48,30 +47,3 @@ def _overridden(case: Case, output: str | None, gamma: str | None, **options: st
         key: SOLVER[key](text, f"--{key}") for key, text in options.items() if text is not None
     }
     return replace(case, solver=case.solver | given)
-
-
-def _summarise(case: Case, report: dict[str, Any]) -> None:
-    solve, (least, greatest) = report["report"], report["control_range"]
-    steps = f" in {solve['newton_steps']} Newton steps" if solve["newton_steps"] else ""
-    fluxes = {
-        f"flux out of {name}": f"{flux:.6g}, with convection {total:.6g}"
-        for (name, flux), total in zip(
-            report["boundary_flux"].items(),
-            report["boundary_flux_with_convection"].values(),
-            strict=True,
-        )
-    }
-    say_rows(
-        {
-            "cost": f"{report['cost']:.6e}",
-            **{f"  {name}": f"{part:.6e}" for name, part in report["cost_parts"].items()},
-            "control range": f"{least:.6g} to {greatest:.6g}",
-            **fluxes,
-            "unknowns": f"{solve['trace_unknowns']} on the facets of {report['mesh']['cells']} "
-            f"cells, at degree {report['settings']['degree']}",
-            "iterations": f"{solve['iterations']}{steps} ({solve['method']}), "
-            f"to a residual of {solve['residual']:.1e}",
-            "time": f"{report['seconds']:.1f} s",
-            "results": f"{case.folder}: {', '.join(report['files'].values())}",
-        }
-    )

@@ -34,6 +34,7 @@ n = 2
 [solver]
 condense = true
 """
+SENSORS = "[[target]]\ntype = 'PointTarget'\n"
 # Two squares side by side.
 WALL = """\
 $MeshFormat
@@ -82,7 +83,7 @@ def solved(case):
 
 
 def test_every_case_of_the_manual_is_run_below():
-    assert len(MANUAL) == 3
+    assert len(MANUAL) == 4
 
 
 def test_the_mother_problem_has_its_known_cost(folder):
@@ -115,8 +116,43 @@ def test_boundary_parts_agree_with_python(folder):
     assert control_range(solution) == [2, 2]
 
 
+def test_heaters_sensors_and_bounds_agree_with_python(folder):
+    msh = mesh.create_unit_square(COMM, 8, 8)
+    x = ufl.SpatialCoordinate(msh)[0]
+    halves = [ufl.conditional(x < 0.5, 1, 0), ufl.conditional(x > 0.5, 1, 0)]
+    problem = hdg.ControlProblem(
+        msh,
+        gamma=1e-4,
+        target=hdg.PointTarget([(0.3, 0.3), (0.7, 0.6)], [1, 0.5]),
+        control=[
+            hdg.DistributedControl(shapes=halves, lower=0, upper=[10, np.inf]),
+            hdg.DirichletControl(on=lambda x: np.isclose(x[1], 0), weight=100),
+        ],
+        constraints=hdg.StateBounds(upper=0.4, on=lambda x: x[1] > 0.75),
+    )
+    solution, expected = solved(case_of(folder, MANUAL[2])), hdg.solve(problem)
+    assert solution.cost == pytest.approx(expected.cost, rel=1e-7)
+    np.testing.assert_allclose(solution.amplitudes, expected.amplitudes, rtol=1e-6)
+    assert solution.report.violation == pytest.approx(expected.report.violation, rel=1e-3)
+
+
+def test_sensors_come_from_a_file_and_weights_multiply(folder):
+    if COMM.rank == 0:
+        (folder / "s.csv").write_text("y;x;T;U;weight\n0,5;0,25;1;2;3\n1;1;4;5;6", "utf-16")
+    text = CLEAN.replace('target = "x"', "") + SENSORS + "file = 's.csv'\n"
+    (target,) = build_problem(case_of(folder, text + "column = 'U'\nweight = 2")).target
+    assert (target.points, target.values, target.weight) == (((0.25, 0.5), (1, 1)), (2, 5), (6, 12))
+    assert build_problem(case_of(folder, text + "values = 7")).target[0].values == 7
+    for more, message in [
+        ("", r"target\[0\].file: .*s.csv.*Choose from T, U"),
+        ("points = [[0, 0]]", "give file or points"),
+    ]:
+        with pytest.raises(hdg.InputError, match=message):
+            build_problem(case_of(folder, text + more))
+
+
 def test_data_by_region_agree_with_python(folder):
-    solution = solved(case_of(folder, MANUAL[2]))
+    solution = solved(case_of(folder, MANUAL[3]))
     domain = hdg.read_mesh(folder / "wall.msh")
     problem = hdg.ControlProblem(
         domain,
@@ -221,6 +257,15 @@ ON_WALL = ("rectangle = [[0, 0], [1, 1]]\nn = 2", "file = 'wall.msh'")
         ("condense = true", "rtol = 2", "solver.rtol must"),
         ("condense = true", "method = 'multgrid'", "solver.method: .*'multigrid'"),
         ("[solver]", "[control]\nlower = 1\nupper = 0\n[solver]", "control.lower exceeds"),
+        ("[solver]", "[[control]]\n[[control]]\nweight = 0\n[solver]", r"control\[1\].weight"),
+        ("[solver]", "[control]\nshapes = 'x'\n[solver]", "control.shapes: expected a list"),
+        ("[solver]", "[control]\nshapes = [1]\nupper = 'x'\n[solver]", "control.upper: .*number"),
+        ("[solver]", "[control]\nshapes = [1]\nupper = [1, 2]\n[solver]", "control.upper must"),
+        ("[solver]", "[constraints]\n[solver]", "constraints has no bound"),
+        ('"x"', "{ type = 'PointTarget', points = [0, 0] }", r"target.points\[0\]: expected"),
+        ('"x"', "{ type = 'PointTarget', points = [[0, 0]] }", "target.values: .*missing"),
+        ('"x"', "{ type = 'PointTarget', points = [[0, 2]], values = 1 }", "target: .*outside"),
+        ('"x"', "{ type = 'PointTarget', file = 'no.csv' }", "target.file: .*no such file"),
         ("[solver]", "[[boundary]]\nvalue = 1\n[solver]", r"boundary\[0\].type: .*missing"),
         ("[solver]", DIRICHLET + "on = 'x == 0'\n[solver]", r"boundary\[0\].on: .*where ="),
         ("[solver]", DIRICHLET + "on.where = 'x'\n[solver]", r"boundary\[0\].on.where: .*no cond"),

@@ -11,6 +11,7 @@ from case.test_case_files import MANUAL, WALL
 
 import hdg_ocp as hdg
 from hdg_ocp.cli import main, verify
+from hdg_ocp.cli.init import TEMPLATES
 
 COMM = MPI.COMM_WORLD
 
@@ -64,6 +65,32 @@ def test_init_writes_a_case_that_runs_and_overwrites_nothing(command, folder):
     put(folder / "first.toml", "mine")
     assert "exists already" in command("init", folder / "first.toml", code=2)
     assert (folder / "first.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize("kind", TEMPLATES)
+def test_each_starting_case_is_solved_and_in_the_manual(command, folder, kind):
+    command("init", folder / "case.toml", "--kind", kind)
+    command("solve", folder / "case.toml")
+    report = json.loads((folder / "results/case/report.json").read_text())
+    assert report["cost_parts"]["misfit"] > 0
+    assert report["cost_parts"]["control"] > 0
+    assert f"| `{kind}` " in (processes.ROOT / "docs/case-files.md").read_text("utf-8")
+
+
+def test_amplitudes_readings_and_the_excess_are_printed_and_reported(command, folder):
+    summary = " ".join(command("solve", put(folder / "case.toml", MANUAL[2])).split())
+    report = json.loads((folder / "results/case/report.json").read_text())
+    assert [control["amplitudes"] for control in report["controls"]] == [report["amplitudes"], []]
+    assert report["controls"][0]["range"] == pytest.approx(sorted(report["amplitudes"]))
+    assert report["sensors"] == [[0.3, 0.3], [0.7, 0.6]]
+    first, second = report["readings"]
+    misfit = ((first - 1) ** 2 + (second - 0.5) ** 2) / 2
+    assert report["cost_parts"]["misfit"] == pytest.approx(misfit)
+    assert report["report"]["violation"] < 2e-4
+    assert (
+        "control[0] amplitudes {:.6g}, {:.6g} control[1]".format(*report["amplitudes"]) in summary
+    )
+    assert f"readings {first:.6g}, {second:.6g} excess over bounds" in summary
 
 
 def test_flags_override_the_case_and_reach_the_report(command, case, folder):

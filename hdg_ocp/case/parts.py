@@ -1,0 +1,92 @@
+"""The tables of boundary conditions, targets, controls and constraints.
+
+Each has the keys that its class has attributes. A new kind needs an entry in one of the lists
+below, and readers only for those of its keys that are no datum.
+"""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
+
+from hdg_ocp.case import values
+from hdg_ocp.case.values import Reader, datum, list_of, refusal, table
+from hdg_ocp.errors import InputError
+from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
+from hdg_ocp.problem.terms.dirichlet_control import DirichletControl
+from hdg_ocp.problem.terms.distributed_control import DistributedControl
+from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
+from hdg_ocp.problem.terms.flux_control import FluxControl
+from hdg_ocp.problem.terms.point_target import PointTarget
+from hdg_ocp.problem.terms.state_bounds import StateBounds
+
+# The first of each is the default, except that a boundary condition has none.
+CONDITIONS = (Dirichlet, Neumann, Robin)
+TARGETS = (Target, BoundaryTarget, PointTarget)
+CONTROLS = (DistributedControl, FluxControl, DirichletControl)
+CONSTRAINTS = (StateBounds,)
+# The others lie on boundary facets.
+IN_CELLS = (Target, DistributedControl, StateBounds)
+
+READERS: dict[str, Reader] = {
+    "on": values.region,
+    "shapes": list_of(datum, 'data, such as ["exp(-40 * (x - 0.5)^2)", "x < 0.2"]'),
+    "tolerance": values.positive,
+}
+WITH_SHAPES = dict.fromkeys(["lower", "upper", "sparsity", "weight"], values.numbers)
+SENSORS: dict[str, Reader] = {
+    "points": list_of(
+        list_of(values.number, "coordinates, as in points = [[0.5, 0.5]]"),
+        'points, such as [[0.5, 0.5]], or else file = "sensors.csv"',
+    ),
+    "values": values.numbers,
+    "weight": values.numbers,
+    "file": values.path,
+    "column": values.text,
+}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One such table, before there is a mesh."""
+
+    kind: type
+    key: str
+    arguments: dict[str, Any]
+
+
+def read(
+    value: Any, key: str, kinds: tuple[type, ...], advice: Mapping[str, str]
+) -> Part | list[Part]:
+    """One table, or a list of them. ``advice`` is what to say about some unknown keys."""
+    if isinstance(value, list):
+        return [_part(part, f"{key}[{i}]", kinds, advice) for i, part in enumerate(value)]
+    return _part(value, key, kinds, advice)
+
+
+def _part(value: Any, key: str, kinds: tuple[type, ...], advice: Mapping[str, str]) -> Part:
+    if not isinstance(value, dict):
+        raise refusal(value, key, "a table")
+    by_name = {kind.__name__: kind for kind in kinds}
+    read_type = values.one_of(*by_name)
+    if "type" in value:
+        kind = by_name[read_type(value["type"], f"{key}.type")]
+    else:  # Without a condition's type, a misspelt key is still the likelier fault.
+        kind = Robin if kinds is CONDITIONS else kinds[0]
+    readers = {field.name: READERS.get(field.name, datum) for field in fields(kind)}
+    required = ["type"] if kinds is CONDITIONS else []
+    required += [field.name for field in fields(kind) if field.default is MISSING]
+    if "shapes" in readers and "shapes" in value:
+        readers |= WITH_SHAPES
+    if kind is PointTarget:
+        readers |= SENSORS
+        required = [] if "file" in value else required
+        _check_sensor_keys(value.keys(), key)
+    arguments = table(value, key, {"type": read_type, **readers}, required, advice)
+    arguments.pop("type", None)
+    return Part(kind, key, arguments)
+
+
+def _check_sensor_keys(given: Any, key: str) -> None:
+    for one, other in (("file", "points"), ("column", "values"), ("column", "points")):
+        if one in given and other in given:
+            raise InputError(f"{key}: give {one} or {other}, not both.")

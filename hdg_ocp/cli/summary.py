@@ -1,0 +1,50 @@
+"""The lines that ``hdg-ocp solve`` ends with. They only repeat the report."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from hdg_ocp.case import Case
+from hdg_ocp.cli.console import say_rows
+
+# Longer lists are left to the report.
+MAX_LISTED = 12
+
+
+def summarise(case: Case, report: dict[str, Any]) -> None:
+    """Print the main entries of a report."""
+    say_rows(dict(_rows(case, report)))
+
+
+def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    solve = report["report"]
+    yield "cost", f"{report['cost']:.6e}"
+    for name, part in report["cost_parts"].items():
+        yield f"  {name}", f"{part:.6e}"
+    for index, control in enumerate(report["controls"]):
+        name = f"control[{index}]" if len(report["controls"]) > 1 else "control"
+        yield f"{name} range", "{:.6g} to {:.6g}".format(*control["range"])
+        if control["amplitudes"]:
+            yield f"{name} amplitudes", _listed(control["amplitudes"])
+    if report["readings"]:
+        yield "readings", _listed(report["readings"])
+    if case.problem.get("constraints"):
+        yield "excess over bounds", f"{solve['violation']:.1e}"
+    for name, flux in report["boundary_flux"].items():
+        total = report["boundary_flux_with_convection"][name]
+        yield f"flux out of {name}", f"{flux:.6g}, with convection {total:.6g}"
+    cells, degree = report["mesh"]["cells"], report["settings"]["degree"]
+    yield (
+        "unknowns",
+        f"{solve['trace_unknowns']} on the facets of {cells} cells, at degree {degree}",
+    )
+    steps = f" in {solve['newton_steps']} Newton steps" if solve["newton_steps"] else ""
+    reached = f"({solve['method']}), to a residual of {solve['residual']:.1e}"
+    yield "iterations", f"{solve['iterations']}{steps} {reached}"
+    yield "time", f"{report['seconds']:.1f} s"
+    yield "results", f"{case.folder}: {', '.join(report['files'].values())}"
+
+
+def _listed(numbers: list[float]) -> str:
+    rest = len(numbers) - MAX_LISTED
+    more = f", and {rest} more in the report" if rest > 0 else ""
+    return ", ".join(f"{number:.6g}" for number in numbers[:MAX_LISTED]) + more

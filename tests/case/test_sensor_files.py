@@ -1,0 +1,67 @@
+"""Sensors from tables, however these were saved."""
+
+import pytest
+
+import hdg_ocp as hdg
+from hdg_ocp.case.sensors import read_sensors
+
+pytestmark = pytest.mark.serial
+
+CLEAN = "x,y,value\n0.25,0.5,1234.5\n1,0.125,-2\n"
+EXPECTED = {"points": [(0.25, 0.5), (1, 0.125)], "values": [1234.5, -2]}
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+SAVED = {
+    "clean": CLEAN,
+    "mark and crlf": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "unicode text": CLEAN.replace(",", "\t").encode("utf-16"),
+    "latin": GERMAN.replace("value", "T [°C]").encode("cp1252"),
+    "no header": CLEAN.partition("\n")[2],
+    "no header, decimal commas": GERMAN.partition("\n")[2],
+    "title and blank rows": "sep=;\nPositions in x and y;;\n\n" + GERMAN + ";;\n\n",
+    "units": GERMAN.replace("value", "value\nm;m;K"),
+    "thousands": GERMAN.replace("1234", "1.234"),
+    "quoted": '"X","Y","Value"\n"0,25","0,5","1 234,5"\n"1","0,125","\u22122"',
+    "numpy": "# " + CLEAN.replace(",", "  "),
+    "names and order": "No.,name,T,y (m),pos_x,\n1,in,1234.5,.5,.25,\n2,out,-2e0,.125,1.,",
+    "paraview": '"T","Points:0","Points:1"\n1234.5,0.25,0.5\n-2,1,0.125',
+}
+
+
+def read(folder, contents, dim=2):
+    (folder / "s.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+    return read_sensors(folder / "s.csv", dim, None, True)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_each_reads_like_the_clean_file(folder, name):
+    assert read(folder, SAVED[name]) == EXPECTED
+
+
+def test_three_dimensions(folder):
+    for header in ("", "x,y,z,value\n"):
+        assert read(folder, header + "1,2,3,4", 3) == {"points": [(1, 2, 3)], "values": [4]}
+    with pytest.raises(hdg.InputError, match="title z"):
+        read(folder, CLEAN, 3)
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (CLEAN.replace(".", ","), "line 2 has 6 entries.*decimal commas"),
+        (GERMAN.replace("1234,5", "1.234"), "line 2, value is 1.234, which may mean"),
+        (CLEAN.replace("1234.5", '"1,234"'), "may mean 1.2340 or 1234"),
+        (CLEAN.replace("-2", ""), "line 3, value is empty"),
+        (CLEAN.replace("-2", "#N/A"), "line 3, value is '#N/A'"),
+        (CLEAN.replace("-2", "nan"), "line 3, value is 'nan'"),
+        (CLEAN + "total,,7", "line 4, x is 'total'"),
+        (CLEAN.replace("x,y", "a,b"), "line 1 .*no header"),
+        ("0,0,0,1", "only these numbers: x, y, value"),
+        ("x,y\n0,0", "Add a column"),
+        ("x,y,value,value\n0,0,1,2", "several columns"),
+        ("\n\n", "no row of numbers"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_what_is_not_plain_is_refused(folder, contents, message):
+    with pytest.raises(hdg.InputError, match=f"s.csv.*{message}"):
+        read(folder, contents)
