@@ -70,6 +70,25 @@ def with_flux_control():
     return hdg.solve(problem)
 
 
+@cache
+def with_every_term():
+    """The manual's case of heaters and sensors."""
+    msh = mesh.create_unit_square(COMM, 8, 8)
+    x = ufl.SpatialCoordinate(msh)[0]
+    halves = [ufl.conditional(x < 0.5, 1, 0), ufl.conditional(x > 0.5, 1, 0)]
+    problem = hdg.ControlProblem(
+        msh,
+        gamma=1e-4,
+        target=hdg.PointTarget([(0.3, 0.3), (0.7, 0.6)], [1, 0.5]),
+        control=[
+            hdg.DistributedControl(shapes=halves, lower=0, upper=[10, np.inf]),
+            hdg.DirichletControl(on=lambda x: np.isclose(x[1], 0), weight=100),
+        ],
+        constraints=hdg.StateBounds(upper=0.4, on=lambda x: x[1] > 0.75),
+    )
+    return hdg.solve(problem)
+
+
 def made_up(msh, degree, **parts):
     """A solution with random cell fields and polynomial traces. It needs no compiled forms."""
     problem = hdg.ControlProblem(msh, **{"target": 1, "gamma": 1} | parts)

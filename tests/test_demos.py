@@ -69,6 +69,14 @@ def test_channel(folder):
     assert 0 < optimal < uncontrolled / 50
 
 
+def test_cooled_plate(folder):
+    output = demo("cooled_plate", folder, "--refine", 1)
+    free, limited = map(float, re.findall(r"chip: (.*)", output))
+    assert limited < 45 < free == pytest.approx(60, abs=2)
+    watts = map(float, re.findall(r"heaters, in watts: \[(.*)\]", output)[1].split())
+    assert sum(watts) == pytest.approx(float(output.split()[-1]), abs=0.4)  # The water takes all.
+
+
 def test_boundary_layers(folder):
     np.testing.assert_allclose(table(demo("boundary_layers", folder))[-1][-2:], 2, atol=0.1)
 

@@ -20,6 +20,9 @@ TITLES = {"values": "value", "target": "value", "weights": "weight"} | {
     f"points {axis}": name for axis, name in enumerate(COORDINATES)
 }
 LABELS = ("", "id", "index", "label", "n", "name", "no", "nr", "number", "sensor")
+# Neither a name such as #1 nor a spreadsheet's error such as #N/A begins a comment.
+COMMENT = re.compile(r"#(?!\s*\d+$|[A-Z][A-Z/0]+[!?]?$)|sep=|```")
+SUMMARY = re.compile(r"(grand )?total|summe?|somme|gesamt|mean|average", re.IGNORECASE)
 # 1,234 or 1.234, whose mark may be the decimal one or may separate thousands.
 DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}(?P<mark>[ '\u2019.,])\d{3}(?:(?P=mark)\d{3})*)([.,]\d*)?")
@@ -73,7 +76,7 @@ def _table(text: str) -> tuple[str, list[str] | None, list[Row]]:
     for delimiter, rows in tables.items():
         for place, header in enumerate(rows[:100]):
             titles = [_title(cell) for cell in header.cells]
-            below = [row for row in rows[place + 1 :] if not row.cells[0].startswith("#")]
+            below = [row for row in rows[place + 1 :] if not COMMENT.match(row.cells[0])]
             if below and not any(map(_is_number, below[0].cells)):  # A row of units.
                 below = below[1:]
             axes = [_axis(titles, name) for name in "xy"]
@@ -83,7 +86,7 @@ def _table(text: str) -> tuple[str, list[str] | None, list[Row]]:
             if any(_is_number(below[0].cell(axis)) for axis in axes if axis is not None):
                 return delimiter, header.cells, [row for row in below if row.cells != header.cells]
     for delimiter, rows in tables.items():
-        rows = [row for row in rows if not row.cells[0].startswith(("#", "sep="))]
+        rows = [row for row in rows if not COMMENT.match(row.cells[0])]
         if rows and len(rows[-1].cells) > 1:
             return delimiter, None, rows
     return ",", None, []
@@ -139,6 +142,8 @@ def _by_title(
                 f"line {row.line} has {len(row.cells)} entries, and the header has {len(header)}. "
                 "Give each column a title. With decimal commas, separate them by semicolons."
             )
+        if any(SUMMARY.fullmatch(cell.rstrip(":")) for cell in row.cells):
+            raise InputError(f"line {row.line} sums up the others, and is no sensor. Remove it.")
     for name in (*COORDINATES, "value", "weight"):
         if titles.count(name) > 1:
             raise InputError(f"several columns have the title {name}. Keep one.")

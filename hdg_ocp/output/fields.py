@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from hdg_ocp.condensation.broken import broken_element, values_of
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.point_values import FacetProjection, in_cells
+from hdg_ocp.mesh.point_values import FacetProjection, at_nodes, in_cells
 from hdg_ocp.problem.callables import INSET
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array
@@ -22,7 +22,10 @@ from hdg_ocp.solution.results import StateSolution
 Result: TypeAlias = StateSolution | Postprocessed
 Indices: TypeAlias = NDArray[np.integer]
 
-NAMES = ("state", "adjoint", "control", "flux", "adjoint_flux", "state_trace", "adjoint_trace")
+NAMES = (
+    *("state", "adjoint", "control", "multiplier"),
+    *("flux", "adjoint_flux", "state_trace", "adjoint_trace"),
+)
 
 
 def control_name(index: int) -> str:
@@ -62,7 +65,7 @@ class ResultFields:
             )
         self.grid = Grid.of(result.state.function_space.mesh)
         self.degree: int = max(result.degree, compat.coordinate_element(self.grid.mesh).degree)
-        self.targets = result.snapshot.targets
+        self.targets, self.sensors = result.snapshot.targets, result.snapshot.sensors
         self.controls = {control_name(i): c for i, c in enumerate(result.snapshot.controls)}
         self.functions: dict[str, fem.Function] = {
             name: function
@@ -86,11 +89,15 @@ class ResultFields:
 
     def function(self, name: str, entities: Indices, points: Array) -> Array:
         """A function on its own cells or facets."""
-        space = self.functions[name].function_space
-        cells = self.grid.facet_cells[entities] if name in self.names(True) else entities
+        return self._values(self.functions[name], entities, points)
+
+    def _values(self, function: fem.Function, entities: Indices, points: Array) -> Array:
+        space = function.function_space
+        cells = self.grid.facet_cells[entities] if space.mesh is self.grid.facet_mesh else entities
         basis = space.ufl_element().basix_element.tabulate(0, points)[0, :, :, 0]
-        values = values_of(self.functions[name], cells)
-        return basis @ values.reshape(len(cells), basis.shape[1], space.dofmap.bs)
+        return basis @ values_of(function, cells).reshape(
+            len(cells), basis.shape[1], space.dofmap.bs
+        )
 
     def target(self, entities: Indices, points: Array, on_facets: bool) -> Array:
         """The target, and NaN where there is none.
@@ -114,23 +121,32 @@ class ResultFields:
         return (total / np.where(count, count, np.nan)[:, None])[..., None]
 
     def exact_control(self, name: str, entities: Indices, points: Array) -> Array:
-        """The control with its kinks inside cells, and NaN outside its region."""
-        control = self.controls[name]
-        law, inside = control.law, control.region.mask[entities]
-        values = np.full((len(entities), len(points), 1), np.nan)
+        """The control with its kinks inside cells, and 1 where it is at a bound; NaN elsewhere."""
+        control, grid = self.controls[name], self.grid
+        law, region = control.law, control.region
+        inside = region.mask[entities]
 
         def datum(value: Expr) -> Array:
-            return in_cells(self.grid, value, entities[inside], inset(points))[..., None]
+            if isinstance(value, fem.Constant):
+                return value.value
+            if not region.on_boundary:
+                return in_cells(grid, value, entities[inside], inset(points))
+            rows = np.searchsorted(region.entities, entities[inside])
+            basis = broken_element(grid.facet_type, self.degree).tabulate(0, points)[0]
+            return at_nodes(grid, value, region, self.degree)[rows] @ basis.T
 
-        if law is not None and not control.region.on_boundary:
-            adjoint = self.function("adjoint", entities[inside], points)
-            values[inside] = law.at_points(adjoint, datum)
-            return values
-        values[inside] = self.function(name, entities[inside], points)
-        # Between its nodes, a polynomial overshoots the bounds.
-        for bound, clip in ((law.lower, np.maximum), (law.upper, np.minimum)) if law else ():
-            if isinstance(bound, fem.Constant):
-                values = clip(values, bound.value)
+        if law is None:
+            u = self.function(name, entities[inside], points)[..., 0]
+        elif control.dual is not None and control.dual.function_space.mesh is region.mesh(grid):
+            u = law.at_points(self._values(control.dual, entities[inside], points)[..., 0], datum)
+        else:
+            u = law.at_points(datum(control.dual), datum)
+        values = np.full((len(entities), len(points), 2), np.nan)
+        at_bound = np.zeros(u.shape, dtype=bool)
+        for bound in (law.lower, law.upper) if law else ():
+            if bound is not None:
+                at_bound |= u == datum(bound)
+        values[inside] = np.stack([u, at_bound], axis=2)
         return values
 
     def at_nodes(self, entities: Indices, on_facets: bool) -> dict[str, Array]:

@@ -40,7 +40,9 @@ class Plane:
         return points @ self.frame.T - (0, 0, self.height)
 
 
-def choose_plane(grid: Grid, regions: list[Region], normal: Any, origin: Any) -> Plane:
+def choose_plane(
+    grid: Grid, regions: list[Region], sensors: Array, normal: Any, origin: Any
+) -> Plane:
     """The slice asked for. What is left open is chosen to meet as many regions as possible."""
     with collective(grid.comm):
         if grid.tdim == 2 and (normal is not None or origin is not None):
@@ -60,7 +62,9 @@ def choose_plane(grid: Grid, regions: list[Region], normal: Any, origin: Any) ->
         np.round((high - low) / max(high - low), 3)[::-1], kind="stable"
     )
     normals = normals or list(np.eye(3)[thinnest_first])
-    origins = origins or [(low + high) / 2, *(_middle(grid.comm, points) for points in corners)]
+    if not origins:
+        origins = [np.quantile(sensors, 0.5, axis=0, method="lower")] if len(sensors) else []
+        origins += [(low + high) / 2, *(_middle(grid.comm, points) for points in corners)]
 
     def regions_met(plane: Plane) -> int:
         heights = [points @ plane.frame[2] - plane.height for points in corners]

@@ -58,7 +58,7 @@ def save(solution: Result, path: PathLike) -> Path:
         raise InputError(f"The ranks save one file together: give one path, not {sorted(names)}.")
     with parallel_work(comm):
         tables = TableWriter(fields.grid)
-        problem = getattr(solution, "problem", solution)
+        problem = getattr(solution, "problem", None) or solution
         header = {
             "format": FORMAT,
             "written_by": __version__,

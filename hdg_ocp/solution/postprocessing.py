@@ -15,6 +15,7 @@ from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.problem.equation import inverse_times
+from hdg_ocp.problem.statement import ControlProblem
 from hdg_ocp.solution.results import Result, Solution, StateSolution
 from hdg_ocp.solution.snapshot import Snapshot
 
@@ -29,6 +30,7 @@ class Postprocessed(Result):
         adjoint: The adjoint; None if only the state was solved for.
         control: The control's values at the nodes; None likewise.
         control_expression: The exact pointwise control; None likewise.
+        problem, multiplier: The solution's.
     """
 
     degree: int
@@ -37,6 +39,8 @@ class Postprocessed(Result):
     control: fem.Function | None
     control_expression: Expr | None = field(repr=False)
     snapshot: Snapshot = field(repr=False)
+    problem: ControlProblem | None = field(repr=False, default=None)
+    multiplier: fem.Function | None = field(repr=False, default=None)
 
     @property
     def controls(self) -> tuple[fem.Function, ...]:
@@ -56,14 +60,16 @@ def postprocess(solution: StateSolution) -> Postprocessed:
     if snapshot.diffusion is None:
         raise InputError("A loaded solution does not hold the diffusion. Postprocess it first.")
     state = _reconstruct(grid, degree, snapshot.diffusion, solution.flux, solution.state)
+    kept = (solution.problem, solution.multiplier)
     if not isinstance(solution, Solution):
-        return Postprocessed(degree, state, None, None, None, snapshot)
+        return Postprocessed(degree, state, None, None, None, snapshot, *kept)
     adjoint = _reconstruct(
         grid, degree, snapshot.diffusion, solution.adjoint_flux, solution.adjoint
     )
     controls = [control.improved(grid, adjoint) for control in snapshot.controls]
     first, snapshot = controls[0], replace(snapshot, controls=controls)
-    return Postprocessed(degree, state, adjoint, first.function, first.expression(grid), snapshot)
+    control = (first.function, first.expression(grid))
+    return Postprocessed(degree, state, adjoint, *control, snapshot, *kept)
 
 
 def rule_for(grid: Grid, degree: int, diffusion: Expr) -> Measures:

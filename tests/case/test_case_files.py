@@ -11,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from processes import ROOT
+from result_samples import with_every_term
 
 import hdg_ocp as hdg
 from hdg_ocp.case import build_problem, memory, naming_keys, read_case, solver_options
@@ -117,20 +118,7 @@ def test_boundary_parts_agree_with_python(folder):
 
 
 def test_heaters_sensors_and_bounds_agree_with_python(folder):
-    msh = mesh.create_unit_square(COMM, 8, 8)
-    x = ufl.SpatialCoordinate(msh)[0]
-    halves = [ufl.conditional(x < 0.5, 1, 0), ufl.conditional(x > 0.5, 1, 0)]
-    problem = hdg.ControlProblem(
-        msh,
-        gamma=1e-4,
-        target=hdg.PointTarget([(0.3, 0.3), (0.7, 0.6)], [1, 0.5]),
-        control=[
-            hdg.DistributedControl(shapes=halves, lower=0, upper=[10, np.inf]),
-            hdg.DirichletControl(on=lambda x: np.isclose(x[1], 0), weight=100),
-        ],
-        constraints=hdg.StateBounds(upper=0.4, on=lambda x: x[1] > 0.75),
-    )
-    solution, expected = solved(case_of(folder, MANUAL[2])), hdg.solve(problem)
+    solution, expected = solved(case_of(folder, MANUAL[2])), with_every_term()
     assert solution.cost == pytest.approx(expected.cost, rel=1e-7)
     np.testing.assert_allclose(solution.amplitudes, expected.amplitudes, rtol=1e-6)
     assert solution.report.violation == pytest.approx(expected.report.violation, rel=1e-3)

@@ -22,7 +22,7 @@ SAVED = {
     "thousands": GERMAN.replace("1234", "1.234"),
     "quoted": '"X","Y","Value"\n"0,25","0,5","1 234,5"\n"1","0,125","\u22122"',
     "numpy": "# " + CLEAN.replace(",", "  "),
-    "names and order": "No.,name,T,y (m),pos_x,\n1,in,1234.5,.5,.25,\n2,out,-2e0,.125,1.,",
+    "names and order": "No.,name,T,y (m),pos_x,\n#1,in,1234.5,.5,.25,\n#2,out,-2e0,.125,1.,",
     "paraview": '"T","Points:0","Points:1"\n1234.5,0.25,0.5\n-2,1,0.125',
 }
 
@@ -53,7 +53,8 @@ def test_three_dimensions(folder):
         (CLEAN.replace("-2", ""), "line 3, value is empty"),
         (CLEAN.replace("-2", "#N/A"), "line 3, value is '#N/A'"),
         (CLEAN.replace("-2", "nan"), "line 3, value is 'nan'"),
-        (CLEAN + "total,,7", "line 4, x is 'total'"),
+        (CLEAN + "total,,7", "line 4 sums up"),
+        (CLEAN.replace("0.25", "#DIV/0!"), "line 2, x is '#DIV/0!'"),
         (CLEAN.replace("x,y", "a,b"), "line 1 .*no header"),
         ("0,0,0,1", "only these numbers: x, y, value"),
         ("x,y\n0,0", "Add a column"),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.collections import LineCollection
 from matplotlib.image import imread
 from result_samples import (
     CELLS,
@@ -14,8 +15,10 @@ from result_samples import (
     curved,
     evaluate,
     made_up,
+    polynomial,
     prepare,
     solved,
+    with_every_term,
     with_flux_control,
 )
 
@@ -43,7 +46,8 @@ def panels(figure):
         values = image.get_array().filled(np.nan)
         left, right, bottom, top = image.get_extent()
         rows, columns = np.indices(values.shape) + 0.5
-        lines = [c for c in axes.collections if c.get_array() is not None]
+        lines = [c for c in axes.collections if type(c) is LineCollection]
+        lines = [c for c in lines if c.get_array() is not None]
         return {
             "values": values,
             "x": left + (right - left) * columns / values.shape[1],
@@ -54,8 +58,18 @@ def panels(figure):
 
     def look(figure):
         drawn = {axes.get_title(): describe(axes) for axes in figure.axes if axes.images}
-        assert len(figure.axes) == 2 * len(drawn), "each panel has a colour bar"
+        assert all(axes.child_axes for axes in figure.axes if axes.images), "a colour bar for each"
         return drawn
+
+    return from_first_rank(figure, look)
+
+
+def lines(figure, title):
+    """The points of each line and each set of marks in a panel, by label."""
+
+    def look(figure):
+        (axes,) = (axes for axes in figure.axes if axes.get_title() == title)
+        return {line.get_label(): line.get_xydata() for line in axes.lines}
 
     return from_first_rank(figure, look)
 
@@ -133,20 +147,76 @@ def test_the_default_slice_meets_a_small_control():
     assert "control (not on this slice)" in panels(hdg.plot(solution, origin=(0.6, 0.6, 0.6)))
 
 
-def test_a_flux_control_and_a_boundary_target_are_lines():
-    drawn = panels(hdg.plot(with_flux_control()))
-    target, control = drawn["target"], drawn["control"]
+def test_a_boundary_target_is_a_line_and_a_flux_control_a_curve():
+    figure = hdg.plot(with_flux_control())
+    target = panels(figure)["target"]
     np.testing.assert_array_equal(np.isnan(target["values"]), target["x"] > 0.5)
     ((places, values),) = target["lines"]
     np.testing.assert_allclose(places[:, 0], 1)
     np.testing.assert_allclose(values, 2 * places[:, 1], atol=1e-12)
 
-    assert np.isnan(control["values"]).all()
-    ((places, values),) = control["lines"]
-    np.testing.assert_allclose(places[:, 1], 1)
-    # The segments are equally long, and the control is linear on each.
-    norm = np.sqrt(2 * with_flux_control().cost_parts["control"] / with_flux_control().gamma)
-    assert np.sqrt(np.mean(values**2)) == pytest.approx(norm, rel=1e-3)
+    x, values = lines(figure, "control along the wall")["y = 1"].T
+    assert (x[0], x[-1]) == (0, 1) and (np.diff(x) > -1e-12).all()
+    square = 2 * with_flux_control().cost_parts["control"] / with_flux_control().gamma
+    a, b = values[:-1], values[1:]
+    assert np.diff(x) @ (a**2 + a * b + b**2) / 3 == pytest.approx(square, rel=1e-8)
+
+
+@pytest.mark.three_ranks
+def test_a_wall_around_corners_is_one_curve_over_its_length():
+    control = hdg.FluxControl(on=lambda x: x[0] > 0.01, upper=1)
+    solution = made_up(box("triangle", 2), 1, control=control, boundary=[], reaction=1)
+    ((label, curve),) = lines(hdg.plot(solution), "control along the wall").items()
+    assert label.startswith("from (0, 0)")
+    s, values = curve.T
+    x = np.interp(s, range(4), [0, 1, 1, 0]), np.interp(s, range(4), [0, 0, 1, 1]), 0
+    assert s[-1] == pytest.approx(3)
+    np.testing.assert_allclose(values, np.minimum(polynomial(x, 1), 1), atol=1e-12)
+
+
+@pytest.mark.three_ranks
+def test_a_wall_in_3d_is_drawn_flat_or_in_space():
+    def wall(on):
+        parts = {"control": hdg.FluxControl(on=on, upper=1), "boundary": [], "reaction": 1}
+        return hdg.plot(made_up(box("tetrahedron", 2), 1, **parts))
+
+    def flat(figure):
+        surface = figure.axes[2].collections[0]
+        corners = np.array([path.vertices for path in surface.get_paths()])
+        return figure.axes[2].get_title(), corners.reshape(-1, 2), surface.get_array().data
+
+    name, places, values = from_first_rank(wall(lambda x: x[1] < 0.01), flat)
+    assert name == "control on the wall y = 0"
+    expected = np.minimum(polynomial([places[:, 0], 0, places[:, 1]], 1), 1)
+    np.testing.assert_allclose(values, expected, atol=1e-12)
+    kinds = from_first_rank(wall(None), lambda figure: [axes.name for axes in figure.axes])
+    assert kinds.count("3d") == 1
+
+
+def test_sensors_heaters_and_active_bounds_are_marked():
+    solution = with_every_term()
+    figure = hdg.plot(solution, units={"control_1": "K"})
+    assert from_first_rank(figure, lambda figure: figure.axes[2].get_ylabel()) == "K"
+    drawn, marks = panels(figure), lines(figure, "state")
+    assert list(drawn) == ["state", "control", "adjoint", "multiplier"]
+    assert list(lines(figure, "control_1 along the wall")) == ["y = 0"]
+    np.testing.assert_allclose(marks["sensor"], [(0.3, 0.3), (0.7, 0.6)])
+    np.testing.assert_allclose(marks["heater"], [(0.25, 0.5), (0.75, 0.5)])
+    places = np.column_stack([drawn["state"][axis][3::37, 5::41].ravel() for axis in "xy"])
+    hatched = from_first_rank(
+        figure, lambda f: f.axes[0].collections[0].get_paths()[0].contains_points(places)
+    )
+    assert hatched.any()
+    np.testing.assert_array_equal(hatched, drawn["multiplier"]["values"][3::37, 5::41].ravel() > 0)
+
+
+def test_many_controls_share_a_panel():
+    controls = [hdg.DistributedControl(on=lambda x, i=i: x[0] <= i / 4) for i in range(1, 5)]
+    solution = made_up(box("triangle", 4), 1, control=controls)
+    solution.adjoint.x.array[:] = 1
+    total = panels(hdg.plot(solution))["controls in cells"]
+    clear = abs(4 * total["x"] - np.round(4 * total["x"])) > 0.01
+    np.testing.assert_allclose(total["values"][clear], np.ceil(4 - 4 * total["x"])[clear])
 
 
 def test_bounds_cut_the_control_inside_cells():
@@ -165,6 +235,7 @@ def test_state_alone_and_postprocessed():
     ("cell", "options", "message"),
     [
         ("triangle", {"normal": "x"}, "Leave them out in 2D"),
+        ("triangle", {"units": {"heat": "K"}}, "keys out of"),
         ("tetrahedron", {"normal": "w"}, "normal must be 'x', 'y', 'z' or three numbers"),
         ("tetrahedron", {"normal": (0, 0, 0)}, "normal is zero"),
         ("tetrahedron", {"origin": (0, np.nan, 0)}, "origin must be three numbers"),

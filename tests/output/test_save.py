@@ -20,6 +20,7 @@ from result_samples import (
     polynomial,
     prepare,
     solved,
+    with_every_term,
     with_flux_control,
 )
 
@@ -53,6 +54,8 @@ def test_groups_curved_cells_and_empty_ranks(folder):
     solution = hdg.solve(hdg.ControlProblem(domain, target=1, gamma=1e-2))
     loaded = load(save(solution, folder / "a.h5"))
     assert measures(loaded.domain) == pytest.approx(measures(domain))
+    better = load(save(hdg.postprocess(solution), folder / "b.h5"))
+    assert measures(better.domain) == pytest.approx(measures(domain))
     assert loaded.boundary_flux(8) == pytest.approx(solution.boundary_flux(8), rel=1e-12)
     solution = made_up(curved("triangle"), 1)
     assert_same(load(save(solution, folder / "a.h5")), solution, [(0.3, 0.3)])
@@ -72,6 +75,26 @@ def test_a_loaded_solution_is_written_drawn_and_started_from(folder, make):
         np.testing.assert_allclose(*found, atol=1e-9)
     hdg.plot(loaded, folder / "a.png")
     assert hdg.solve(solution.problem, start=loaded).cost == pytest.approx(solution.cost)
+
+
+@pytest.mark.three_ranks
+def test_several_controls_sensors_and_a_multiplier_reach_every_file(folder):
+    solution = with_every_term()
+    loaded = load(save(solution, folder / "a.h5"), MPI.COMM_SELF)
+    np.testing.assert_array_equal(loaded.amplitudes, solution.amplitudes)
+    np.testing.assert_array_equal(loaded.readings, solution.readings)
+    assert loaded.report.violation == solution.report.violation > 0
+    assert_same(loaded, solution, POINTS[:, :2] * (1, 0), ["controls[1]"])
+    better = load(save(hdg.postprocess(solution), folder / "b.h5"))
+    for result in (solution, load(folder / "a.h5"), better):
+        path = hdg.write(result, folder / "a.pvd")
+        for name, field in (("multiplier", solution.multiplier), ("control", solution.control)):
+            found = read_field(path, solution.problem.domain, name)
+            assert hdg.l2_norm(found - field) < 1e-10 * hdg.l2_norm(field)
+        wall = read_field(path, solution.problem.domain, "control_1")
+        largest = [COMM.allreduce(f.x.array.max(), MPI.MAX) for f in (wall, solution.controls[1])]
+        assert largest[0] == pytest.approx(largest[1])
+    hdg.plot(better)
 
 
 def test_other_kinds_of_result(folder):
