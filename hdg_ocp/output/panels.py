@@ -19,7 +19,7 @@ FEW = 20
 NEAR = 0.01
 
 
-def draw_map(axes: "Axes", scene: Scene, name: str) -> "Axes":
+def draw_map(axes: "Axes", scene: Scene, name: str) -> Any:
     """Draw one field with the outline and its marks, and return the axes of its scale."""
     from matplotlib.collections import LineCollection
     from matplotlib.colors import ListedColormap

@@ -27,7 +27,7 @@ SAME = 1e-7
 MAX_NAMED = 4
 
 
-def draw_wall(axes: "Axes", scene: Scene, name: str) -> "Axes":
+def draw_wall(axes: "Axes", scene: Scene, name: str) -> Any:
     """Draw one control, and return the axes of its scale."""
     wall, heaters = scene.walls[name], scene.heaters.get(name, np.empty((0, 4)))
     extent = np.ptp(wall.corners, axis=(0, 1))
