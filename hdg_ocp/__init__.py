@@ -4,6 +4,7 @@
 from hdg_ocp.runtime import stack  # noqa: F401
 
 # isort: split
+from hdg_ocp.accuracy.estimation import Estimate, estimate
 from hdg_ocp.errors import (
     ConvergenceError,
     HDGError,
@@ -41,6 +42,7 @@ __all__ = [
     "DirichletControl",
     "DistributedControl",
     "Domain",
+    "Estimate",
     "Fields",
     "FluxControl",
     "Group",
@@ -63,6 +65,7 @@ __all__ = [
     "TaylorTest",
     "__version__",
     "adjoint_defect",
+    "estimate",
     "l2_norm",
     "load",
     "manufacture",

@@ -34,20 +34,27 @@ class Integrals:
     """
 
     def __init__(self, grid: Grid, terms: Sequence[Integrand]) -> None:
-        self._comm, self._count = grid.comm, len(terms)
+        self._grid, self._count = grid, len(terms)
         # Each integral is a component of a piecewise constant test function.
-        slot = ufl.TestFunction(broken_space(grid.mesh, 0, (len(terms),)))
+        self._space = broken_space(grid.mesh, 0, (len(terms),))
+        slot = ufl.TestFunction(self._space)
         parts = [value * slot[i] * dx for i, pairs in enumerate(terms) for value, dx in pairs]
         form = exact_form(sum(parts, ufl.Form([])))
         self._form = None if form.empty() else jit.form(grid.comm, form, grid.entity_maps)
 
     def __call__(self) -> Array:
         """The integrals' present values."""
-        if self._form is None:
-            return np.zeros(self._count)
-        sums = fem.assemble_vector(self._form).array.reshape(-1, self._count).sum(axis=0)
-        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        sums = self.by_cell().sum(axis=0)
+        self._grid.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
+
+    def by_cell(self) -> Array:
+        """Their shares, with a row for each owned cell."""
+        cells = self._grid.num_cells
+        if self._form is None:
+            return np.zeros((cells, self._count))
+        shares = fem.assemble_vector(self._form).array.reshape(-1, self._count)
+        return shares[self._space.dofmap.list[:cells, 0]]
 
 
 def l2_norm(expression: Expr, *, quadrature_degree: int | None = None) -> float:

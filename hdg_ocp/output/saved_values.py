@@ -36,7 +36,7 @@ CLASSES: dict[str, Any] = {
     )
 }  # fmt: skip
 # What is made anew on loading. The diffusion may jump inside cells, where its values would mislead.
-LEFT_OUT = ("problem", "domain", "control_expression", "diffusion")
+LEFT_OUT = ("problem", "domain", "control_expression", "diffusion", "origin")
 FLUX_RULE = {"quadrature_degree": 4}
 
 

@@ -22,6 +22,7 @@ from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import Number, Role, substituted
 from hdg_ocp.problem.fields import Fields, split
+from hdg_ocp.problem.inputs import inputs_of
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.runtime import compat
 from hdg_ocp.scheme.derivatives import derive_adjoint
@@ -43,6 +44,7 @@ class Operators:
         is_changed: Whether the forms are a subclass.
         changes_state: Whether that has a state form of its own.
         derives_adjoint: Whether the adjoint form is derived from the state form.
+        inputs: The Constants and Functions that changed forms have used so far.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Operators:
             for name, value in (("tau", tau), ("tau_2", tau_2))
         )
         self.is_changed = forms is not HDGForms
+        self.inputs: set[Expr] = set()
         self.changes_state = _overrides(forms, "state", HDGForms)
         self.derives_adjoint = _overrides(forms, "state", _definer(forms, "adjoint"))
         if spaces.equations > 1 and self.derives_adjoint:
@@ -178,6 +181,7 @@ class Operators:
             )
         if self.is_changed:
             _refuse_other_meshes(form, self.grid)
+            self.inputs |= inputs_of([i.integrand() for i in form.integrals()]) - inputs_of(fields)
         region = self._resolved.region
         return self.measures.adopt(form, lambda tag, facets: region(tag, "A form", facets))
 

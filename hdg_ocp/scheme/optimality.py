@@ -111,9 +111,12 @@ class OptimalitySystem:
     def linearise(self) -> tuple[Blocks, bool]:
         """The blocks of a Newton step, and whether one step is all that it takes."""
         symbols = self.spaces.symbols()
+        return linearise(self.residual(*self.tests(symbols)), self.iterate.functions, symbols)
+
+    def tests(self, symbols: tuple[ufl.Coefficient, ...]) -> tuple[Fields, Fields | None]:
+        """The tests of both equations in a symbol for each space, scaled as in a Newton step."""
         state_tests, *others = split(*symbols)
-        adjoint_tests = Fields(*(test / self.balance for test in others[0])) if others else None
-        return linearise(self.residual(state_tests, adjoint_tests), self.iterate.functions, symbols)
+        return state_tests, Fields(*(test / self.balance for test in others[0])) if others else None
 
     def forms_are_linear(self) -> bool:
         """Whether B1 and B2 are linear in the fields."""

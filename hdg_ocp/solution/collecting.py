@@ -9,19 +9,20 @@ from dolfinx import fem
 from hdg_ocp.condensation.broken import assign, broken_function, values_of
 from hdg_ocp.mesh.pointwise import exact_at
 from hdg_ocp.problem.fields import Fields
+from hdg_ocp.problem.inputs import Record, inputs_of
 from hdg_ocp.problem.terms.base import Findings
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere
-from hdg_ocp.scheme.optimality import OptimalitySystem
+from hdg_ocp.scheme.optimality import ADJOINT, OptimalitySystem
 from hdg_ocp.solution.postprocessing import rule_for
 from hdg_ocp.solution.results import Report
-from hdg_ocp.solution.snapshot import Freezer, Snapshot
+from hdg_ocp.solution.snapshot import Freezer, Origin, Snapshot
 
 FIELD_NAMES = (("flux", "state", "state_trace"), ("adjoint_flux", "adjoint", "adjoint_trace"))
 
 
-def collect(system: OptimalitySystem, report: Report) -> dict[str, Any]:
-    """The attributes of a solution."""
+def collect(system: OptimalitySystem, report: Report, options: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a solution that a solver with some options has found."""
     problem, values = system.resolved, system.iterate.get()
     fields = _copy_fields(system, *values)
     freeze = Freezer(system.grid, {function: function for function in fields.values()})
@@ -41,6 +42,11 @@ def collect(system: OptimalitySystem, report: Report) -> dict[str, Any]:
     diffusion = freeze(exact_at(problem.diffusion, False, *rule))
     sensors = np.vstack([np.empty((0, 3)), *findings.sensors])
     cost_parts = system.cost_parts(system.nodal(*values))
+    inputs = inputs_of([system.problem, options]) | system.operators.inputs
+    multipliers = system.balance.value * system.nodal(*values, ADJOINT).trace[problem.multipliers]
+    origin = Origin(
+        options, Record(inputs, system.grid.mesh), system.measures.data_degree, multipliers
+    )
     return {
         **fields,
         **({"control": findings.controls[0].function} if findings.controls else {}),
@@ -53,7 +59,7 @@ def collect(system: OptimalitySystem, report: Report) -> dict[str, Any]:
         "readings": np.concatenate([np.empty(0), *findings.readings]),
         "multiplier": next(iter(findings.multipliers), None),
         "snapshot": Snapshot(
-            findings.controls, findings.targets, diffusion, (diffusive, carried), sensors
+            findings.controls, findings.targets, diffusion, (diffusive, carried), sensors, origin
         ),
     }
 

@@ -1,6 +1,8 @@
 """The data that later work on a solution needs, with the values that they had in the solve."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -9,12 +11,30 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.problem.conversion import Number, substituted
+from hdg_ocp.problem.inputs import Record
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.terms.law import ControlResult
 from hdg_ocp.runtime.arrays import Array
 
 # The pairs of an integrand on facets and the metadata of its rule that add up to a flux.
 FluxDensity = list[tuple[Expr, dict]]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a solution was computed, so that its residuals can be taken later.
+
+    Attributes:
+        options: Those of the solver.
+        inputs: The Constants and Functions of the problem, the options and the forms.
+        data_degree: That of the quadrature for the cost.
+        multipliers: What stood in for the adjoint's trace on the facets of Dirichlet controls.
+    """
+
+    options: Mapping[str, Any]
+    inputs: Record
+    data_degree: int
+    multipliers: Array
 
 
 @dataclass(frozen=True)
@@ -27,6 +47,7 @@ class Snapshot:
         diffusion: The diffusion, for postprocessing.
         fluxes: The outward numerical flux, and what the flow carries out.
         sensors: The three coordinates of each sensor.
+        origin: How it was computed; None once it has been saved.
     """
 
     controls: list[ControlResult]
@@ -34,6 +55,7 @@ class Snapshot:
     diffusion: Expr | None = None
     fluxes: tuple[FluxDensity, FluxDensity] = field(default_factory=lambda: ([], []))
     sensors: Array = field(default_factory=lambda: np.empty((0, 3)))
+    origin: Origin | None = None
 
 
 class Freezer:

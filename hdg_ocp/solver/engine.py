@@ -61,6 +61,8 @@ class Engine:
         check_problem(problem)
         _check_options(method, condense, rtol)
         self._comm, self._rtol = problem.mesh.comm, float(rtol)
+        self.options = {"method": method, "condense": condense, "rtol": rtol, **discretisation}
+        self.options["petsc_options"] = petsc_options
         self._is_solved = self._is_closed = False
         self._takes_hints = condense and method != "direct"
         self.timer = Timer(self._comm)

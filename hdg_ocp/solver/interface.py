@@ -148,5 +148,5 @@ def _solve(engine: Engine, start: Result | None) -> dict[str, Any]:
     with parallel_work(engine.system.grid.comm):
         report = engine.solve(start)
         with engine.timer.phase("results"):
-            attributes = collect(engine.system, report)
+            attributes = collect(engine.system, report, engine.options)
     return {**attributes, "report": replace(attributes["report"], seconds=engine.timer.collect())}

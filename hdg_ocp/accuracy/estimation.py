@@ -1,0 +1,103 @@
+"""The error of a solution's cost, and the cells that it comes from."""
+
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from hdg_ocp.accuracy.residuals import weighted_residuals
+from hdg_ocp.condensation.spaces import MAX_DEGREE
+from hdg_ocp.errors import InputError
+from hdg_ocp.runtime.parallel import anywhere, parallel_work
+from hdg_ocp.scheme.optimality import OptimalitySystem
+from hdg_ocp.solution.results import Solution
+from hdg_ocp.solution.snapshot import Origin
+from hdg_ocp.solver.engine import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """How far a solution's cost is from the exact optimum.
+
+    Attributes:
+        cost_error: The exact optimal cost minus the solution's, as estimated.
+        indicators: The size of each cell's share of that error, as a function of degree 0.
+        indicator_sum: Their sum. In it, shares of opposite signs do not cancel.
+        slack: The part of ``cost_error`` that comes from the excess which ``StateBounds`` allow.
+    """
+
+    cost_error: float
+    indicators: fem.Function = field(repr=False)
+    indicator_sum: float
+    slack: float
+
+
+def estimate(solution: Solution) -> Estimate:
+    """Estimate the error of an optimal cost by dual-weighted residuals. Collective.
+
+    The residuals come from the forms that gave the solution. Their weights come from a solve of
+    one degree more on the same mesh, so this takes more time and memory than the solution did.
+    """
+    origin = _origin_of(solution)
+    grid = solution.problem.domain.grid
+    check_degree(grid.cell_type.name, solution.degree)
+    if anywhere(grid.comm, origin.inputs.is_outdated):
+        raise InputError(
+            "A Function in the data, or the mesh, has changed since this solution was computed. "
+            "Call estimate before changing it, or solve again."
+        )
+    with (
+        parallel_work(grid.comm),
+        origin.inputs.restored(),
+        closing(Engine(solution.problem, **_richer(solution.degree, origin.options))) as engine,
+    ):
+        engine.solve(solution)
+        system = engine.system
+        better, slack = sum(system.cost_parts().values()), _slack(system)
+        sizes = np.abs(weighted_residuals(system, solution, origin)).sum(axis=0)
+    indicators = system.resolved.everywhere.function(grid, 0, sizes, "indicators")
+    total = grid.comm.allreduce(float(sizes.sum()))
+    return Estimate(better + slack - solution.cost, indicators, total, slack)
+
+
+def check_degree(cell: str, degree: int) -> None:
+    """Refuse a degree above which there is none."""
+    if degree >= MAX_DEGREE[cell]:
+        raise InputError(
+            f"An error estimate needs one degree more than the solution's, and the limit on a "
+            f"{cell} is {MAX_DEGREE[cell]}. Use a lower degree."
+        )
+
+
+def _origin_of(solution: Any) -> Origin:
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"estimate takes the Solution of a steady problem, as solve returns it, not a "
+            f"{type(solution).__name__}."
+        )
+    if solution.snapshot.origin is None:
+        raise InputError(
+            "A loaded solution does not hold its problem's data. Call estimate before saving, or "
+            "on solve(problem, start=loaded)."
+        )
+    return solution.snapshot.origin
+
+
+def _richer(degree: int, options: Any) -> dict[str, Any]:
+    """The options for one degree more."""
+    richer = {**options, "degree": degree + 1, "rtol": min(options["rtol"], 1e-10)}
+    if options.get("quadrature_degree") is not None:
+        richer["quadrature_degree"] += 2
+    return richer
+
+
+def _slack(system: OptimalitySystem) -> float:
+    """What the cost gains from the state's excess over its bounds: that times the multiplier."""
+    state = system.nodal(*system.iterate.get()).value
+    gains = [
+        penalty.stiffness.value * (penalty.weights * penalty.excess(state) ** 2).sum()
+        for penalty in system.resolved.constraints
+    ]
+    return system.grid.comm.allreduce(float(sum(gains)))
