@@ -4,8 +4,10 @@
 from hdg_ocp.runtime import stack  # noqa: F401
 
 # isort: split
+from hdg_ocp.accuracy.adaptation import adapt
 from hdg_ocp.accuracy.estimation import Estimate, estimate
 from hdg_ocp.errors import (
+    AccuracyWarning,
     ConvergenceError,
     HDGError,
     InputError,
@@ -28,13 +30,14 @@ from hdg_ocp.problem.terms.point_target import PointTarget
 from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import end_all_ranks_on_exceptions as _end_all_ranks_on_exceptions
 from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
-from hdg_ocp.solution.results import Report, Solution, StateSolution
+from hdg_ocp.solution.results import Level, Report, Solution, StateSolution
 from hdg_ocp.solver.interface import Solver, solve, solve_state, sweep
 from hdg_ocp.verification.adjoint import TaylorTest, adjoint_defect, taylor_test
 from hdg_ocp.verification.manufactured import Manufactured, manufacture, paper_example
 from hdg_ocp.version import __version__
 
 __all__ = [
+    "AccuracyWarning",
     "BoundaryTarget",
     "ControlProblem",
     "ConvergenceError",
@@ -50,6 +53,7 @@ __all__ = [
     "HDGForms",
     "InputError",
     "InstallationError",
+    "Level",
     "Manufactured",
     "Neumann",
     "PointTarget",
@@ -64,6 +68,7 @@ __all__ = [
     "Target",
     "TaylorTest",
     "__version__",
+    "adapt",
     "adjoint_defect",
     "estimate",
     "l2_norm",

@@ -19,3 +19,7 @@ class InstallationError(HDGError, ImportError):
 
 class StabilisationWarning(UserWarning):
     """The given ``tau`` breaks the assumption (A3), on which stability rests."""
+
+
+class AccuracyWarning(UserWarning):
+    """``adapt`` has not reached its tolerance, or an estimate leaves a part of the error out."""

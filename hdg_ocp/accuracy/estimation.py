@@ -1,5 +1,6 @@
 """The error of a solution's cost, and the cells that it comes from."""
 
+import warnings
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,9 +8,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from hdg_ocp.accuracy.regions import cuts
 from hdg_ocp.accuracy.residuals import weighted_residuals
+from hdg_ocp.accuracy.smoothness import Roughness, roughness
 from hdg_ocp.condensation.spaces import MAX_DEGREE
-from hdg_ocp.errors import InputError
+from hdg_ocp.errors import AccuracyWarning, InputError
+from hdg_ocp.mesh.domain import Domain
+from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, parallel_work
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solution.results import Solution
@@ -40,9 +45,16 @@ def estimate(solution: Solution) -> Estimate:
     The residuals come from the forms that gave the solution. Their weights come from a solve of
     one degree more on the same mesh, so this takes more time and memory than the solution did.
     """
+    found, _, _, origin = assess(solution)
+    warn_of_cut_regions(solution.problem.domain, origin)
+    return found
+
+
+def assess(solution: Solution) -> tuple[Estimate, Array, Roughness, Origin]:
+    """The estimate; by owned cell its indicators and the roughness; and the solution's origin."""
     origin = _origin_of(solution)
     grid = solution.problem.domain.grid
-    check_degree(grid.cell_type.name, solution.degree)
+    _check_degree(grid.cell_type.name, solution.degree)
     if anywhere(grid.comm, origin.inputs.is_outdated):
         raise InputError(
             "A Function in the data, or the mesh, has changed since this solution was computed. "
@@ -56,13 +68,29 @@ def estimate(solution: Solution) -> Estimate:
         engine.solve(solution)
         system = engine.system
         better, slack = sum(system.cost_parts().values()), _slack(system)
-        sizes = np.abs(weighted_residuals(system, solution, origin)).sum(axis=0)
+        rough, shares = roughness(system), weighted_residuals(system, solution, origin)
+    # What the degrees beyond would add, as a geometric series.
+    beyond = grid.comm.allreduce(float(shares.sum(axis=0) @ (rough.decay / (1 - rough.decay))))
+    sizes = np.abs(shares).sum(axis=0) / (1 - rough.decay)
     indicators = system.resolved.everywhere.function(grid, 0, sizes, "indicators")
-    total = grid.comm.allreduce(float(sizes.sum()))
-    return Estimate(better + slack - solution.cost, indicators, total, slack)
+    error, total = better - solution.cost + beyond + slack, grid.comm.allreduce(float(sizes.sum()))
+    return Estimate(error, indicators, total, slack), sizes, rough, origin
 
 
-def check_degree(cell: str, degree: int) -> None:
+def warn_of_cut_regions(domain: Domain, origin: Origin) -> None:
+    """Warn of each region whose edge the mesh does not follow."""
+    cut = {name: None for p, wall, name in origin.predicates if cuts(domain, p, wall, name)}
+    if cut:
+        warnings.warn(
+            f"The region of {', '.join(cut)} ends inside cells or facets, which count either "
+            "wholly or not at all. The estimate leaves that error out. Use a mesh that follows "
+            "the region's edge.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _check_degree(cell: str, degree: int) -> None:
     """Refuse a degree above which there is none."""
     if degree >= MAX_DEGREE[cell]:
         raise InputError(

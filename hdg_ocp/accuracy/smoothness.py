@@ -1,4 +1,6 @@
-"""How much of a cell's error one degree more leaves, judged by how fast its polynomials decay."""
+"""Where a solution is singular, judged by how slowly its polynomials decay with their degree."""
+
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -8,30 +10,49 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.scheme.optimality import OptimalitySystem
 
 
-def remaining_shares(system: OptimalitySystem) -> Array:
-    """By owned cell, the error of the iterate's cost over that with one degree less.
+class Roughness(NamedTuple):
+    """A row for each owned cell.
 
-    The cost's error is a product of those of the two fluxes. Each falls from degree to degree as
-    the flux's parts of the two highest degrees do: fast where it is smooth, and slowly at a corner.
-    The limit is the known rate at the tip of a crack, which is the worst corner.
+    Attributes:
+        decay: The factor by which each further degree lowers its share of the cost's error. It is
+            zero in a smooth cell, where one degree removes nearly all.
+        vertex: Its vertex at which the polynomials of the highest degree are largest.
     """
-    grid, degree = system.grid, system.spaces.degree
-    points, weights = basix.make_quadrature(
-        grid.cell_type, 2 * degree, rule=basix.QuadratureType.gauss_jacobi
-    )
+
+    decay: Array
+    vertex: np.ndarray
+
+
+def roughness(system: OptimalitySystem) -> Roughness:
+    """That of a system's iterate.
+
+    The cost's error is a product of those of the two fluxes, each of which falls as its parts of
+    the two highest degrees do. The slowest rate is the known one at the tip of a crack.
+    """
+    grid, degree, cell = system.grid, system.spaces.degree, system.grid.cell_type
+    points, weights = basix.make_quadrature(cell, 2 * degree, basix.QuadratureType.gauss_jacobi)
     bases = [
-        np.sqrt(weights)[:, None] * broken_element(grid.cell_type, k).tabulate(0, points)[0]
+        np.sqrt(weights)[:, None] * broken_element(cell, k).tabulate(0, points)[0]
         for k in range(degree + 1)
     ]
-    # The L2 projections onto each degree, after the one onto nothing.
-    levels = [0 * bases[-1], *(basis @ np.linalg.pinv(basis) @ bases[-1] for basis in bases)]
-    shape = (grid.num_cells, bases[-1].shape[1], 2, grid.tdim + 1)
+    # The L2 projections onto nothing and onto each degree, from nodal values to nodal values.
+    levels = [np.linalg.pinv(bases[-1]) @ b @ np.linalg.pinv(b) @ bases[-1] for b in bases]
+    *_, next_highest, highest = np.diff(levels, axis=0, prepend=0)
+    shape = (grid.num_cells, len(highest), 2, grid.tdim + 1)
     fluxes = system.iterate.get()[0].reshape(shape)[..., :-1]
 
-    def size(part: Array) -> Array:
-        values = np.tensordot(np.linalg.qr(part, mode="r"), fluxes, (1, 1))
-        return np.sqrt(np.square(values).sum(axis=(0, 3))).prod(axis=1)
+    def squares(matrix: Array) -> Array:
+        return np.square(np.tensordot(matrix, fluxes, (1, 1))).sum(axis=3)
 
-    highest, next_highest = size(levels[-1] - levels[-2]), size(levels[-2] - levels[-3])
-    ratios = highest / np.maximum(next_highest, np.finfo(float).tiny + highest)
-    return np.minimum(ratios, (degree / (degree + 1)) ** 2)
+    norm = np.linalg.qr(bases[-1], mode="r")
+    top, below = (
+        np.sqrt(squares(norm @ p).sum(axis=0)).prod(axis=1) for p in (highest, next_highest)
+    )
+    slowest = (degree / (degree + 1)) ** 2
+    decay = np.where(top > slowest / 2 * below, top / np.maximum(below, top / slowest + 1e-300), 0)
+    # Where the state rests on a bound, its flux is noise.
+    state = system.nodal(*system.iterate.get()).value
+    for penalty in system.resolved.constraints:
+        decay[penalty.region.entities[penalty.excess(state).any(axis=1)]] = 0
+    at_vertices = broken_element(cell, degree).tabulate(0, basix.geometry(cell))[0]
+    return Roughness(decay, np.sqrt(squares(at_vertices @ highest)).prod(axis=2).argmax(axis=0))

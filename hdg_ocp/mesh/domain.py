@@ -114,6 +114,10 @@ class Domain:
             warn(self.mesh.comm, found)
         return selected
 
+    def adopted(self, value: Expr) -> Expr:
+        """A part of a changed form, as it is. A refined domain moves it to its own mesh."""
+        return value
+
     def has_facet_group(self, key: object) -> bool:
         """Whether a tag or a name is that of a group of facets."""
         dim = self.mesh.topology.dim - 1
@@ -187,7 +191,7 @@ class Domain:
         picked = np.zeros_like(candidates)
         with collective(self.mesh.comm):
             if entities.size:
-                holds = _call_predicate(predicate, points.reshape(-1, 3), purpose)
+                holds = call_predicate(predicate, points.reshape(-1, 3), purpose)
                 holds = holds.reshape(points.shape[:2])
                 picked[entities] = holds[:, 0] | holds[:, 1:].all(axis=1)
         return picked
@@ -224,7 +228,8 @@ def _check_mesh(msh: Any) -> None:
         raise InputError("The mesh has single-precision coordinates. Create it with float64.")
 
 
-def _call_predicate(predicate: Predicate, points: NDArray[np.float64], purpose: str) -> Mask:
+def call_predicate(predicate: Predicate, points: NDArray[np.float64], purpose: str) -> Mask:
+    """Where a user's predicate holds among some rows of coordinates."""
     advice = "It must take points x of shape (3, n) and return n booleans; combine with & and |."
     try:
         holds = np.broadcast_to(predicate(points.T.copy()), len(points))

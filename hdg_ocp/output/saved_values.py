@@ -25,7 +25,7 @@ from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.terms.law import ControlLaw, ControlResult
 from hdg_ocp.runtime import jit
 from hdg_ocp.solution.postprocessing import Postprocessed
-from hdg_ocp.solution.results import Report, Result, Solution, StateSolution
+from hdg_ocp.solution.results import Level, Report, Result, Solution, StateSolution
 from hdg_ocp.solution.snapshot import FluxDensity, Snapshot
 
 # The only classes that a file can name. Their names and attributes are part of the format.
@@ -33,6 +33,7 @@ CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         Solution, StateSolution, Postprocessed, Report, Snapshot, ControlResult, ControlLaw, Piece,
+        Level,
     )
 }  # fmt: skip
 # What is made anew on loading. The diffusion may jump inside cells, where its values would mislead.

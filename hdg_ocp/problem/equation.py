@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import broken_element
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.domain import Where
+from hdg_ocp.mesh.domain import Predicate, Where
 from hdg_ocp.mesh.point_values import FacetProjection
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.callables import Sampled
@@ -41,11 +41,13 @@ class Equation:
         fixed: Those of them whose traces are no unknowns.
         length: The longest side of the domain's bounding box.
         data: The converter, which has all data on record.
+        predicates: Those of all regions so far, each with ``on_boundary`` and its name.
     """
 
     def __init__(self, problem: Any, degree: int, callable_degree: int) -> None:
         self.domain, self.grid, self.degree = problem.domain, problem.domain.grid, degree
         self.data = Converter(self.domain, callable_degree)
+        self.predicates: list[tuple[Predicate, bool, str]] = []
         self.everywhere = everywhere = Region(self.domain.cells(None), is_whole=True)
         d, convert = self.grid.tdim, self.data.convert
         if not isinstance(problem.gamma, Real | fem.Constant):
@@ -101,6 +103,8 @@ class Equation:
 
     def region(self, on: Where, name: str, on_boundary: bool) -> Region:
         """The cells or the boundary facets that ``on`` picks."""
+        parts = on if isinstance(on, list | tuple) else [on]
+        self.predicates += [(part, on_boundary, name) for part in parts if callable(part)]
         if on_boundary:
             facets = self.domain.boundary_facets(on, name, self.data.remarks)
             return Region(facets, on_boundary=True)

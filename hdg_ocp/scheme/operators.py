@@ -113,7 +113,7 @@ class Operators:
     def warn_if_unstable(self) -> None:
         """Warn if a stabilisation of the user's own breaks (A3)."""
         if self._tau is not None or _overrides(type(self.forms), "tau_1", HDGForms):
-            tau = ufl.as_ufl(self.forms.tau_1())
+            tau = self._resolved.domain.adopted(ufl.as_ufl(self.forms.tau_1()))
             checks.warn_if_unstable(self.grid, tau, self._resolved.velocity)
 
     def state(self, fields: Fields, tests: Fields) -> ufl.Form:
@@ -180,6 +180,8 @@ class Operators:
                 "and the tests that it is given, times self.dx or self.ds."
             )
         if self.is_changed:
+            adopted = self._resolved.domain.adopted
+            form = ufl.Form([i.reconstruct(adopted(i.integrand())) for i in form.integrals()])
             _refuse_other_meshes(form, self.grid)
             self.inputs |= inputs_of([i.integrand() for i in form.integrals()]) - inputs_of(fields)
         region = self._resolved.region

@@ -42,11 +42,7 @@ def collect(system: OptimalitySystem, report: Report, options: dict[str, Any]) -
     diffusion = freeze(exact_at(problem.diffusion, False, *rule))
     sensors = np.vstack([np.empty((0, 3)), *findings.sensors])
     cost_parts = system.cost_parts(system.nodal(*values))
-    inputs = inputs_of([system.problem, options]) | system.operators.inputs
-    multipliers = system.balance.value * system.nodal(*values, ADJOINT).trace[problem.multipliers]
-    origin = Origin(
-        options, Record(inputs, system.grid.mesh), system.measures.data_degree, multipliers
-    )
+    origin = _origin(system, options, system.nodal(*values, ADJOINT).trace)
     return {
         **fields,
         **({"control": findings.controls[0].function} if findings.controls else {}),
@@ -62,6 +58,17 @@ def collect(system: OptimalitySystem, report: Report, options: dict[str, Any]) -
             findings.controls, findings.targets, diffusion, (diffusive, carried), sensors, origin
         ),
     }
+
+
+def _origin(system: OptimalitySystem, options: dict[str, Any], adjoint_traces: Array) -> Origin:
+    problem, inputs = system.resolved, inputs_of([system.problem, options])
+    return Origin(
+        options,
+        Record(inputs | system.operators.inputs, system.grid.mesh),
+        problem.predicates.copy(),
+        system.measures.data_degree,
+        system.balance.value * adjoint_traces[problem.multipliers],
+    )
 
 
 def _copy_fields(system: OptimalitySystem, cells: Array, traces: Array) -> dict[str, fem.Function]:

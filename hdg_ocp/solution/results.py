@@ -42,6 +42,28 @@ class Report:
     violation: float = 0.0
 
 
+@dataclass(frozen=True)
+class Level:
+    """One mesh of ``adapt``.
+
+    Attributes:
+        trace_unknowns: The unknowns of its global system.
+        cost: The cost on it.
+        cost_error, indicator_sum: As in its ``Estimate``.
+    """
+
+    trace_unknowns: int
+    cost: float
+    cost_error: float
+    indicator_sum: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.trace_unknowns:,} trace unknowns, cost {self.cost:.9e}, "
+            f"estimated error {self.cost_error:+.1e}"
+        )
+
+
 class Result:
     """What holds fields on a mesh, which neither ``pickle`` nor ``deepcopy`` can take."""
 
@@ -126,12 +148,14 @@ class Solution(StateSolution):
         adjoint_trace: z_hat, on the mesh of all facets.
         control: The first control's values at the nodes of degree k, and zero outside its
             region. A control on a wall lives on the mesh of all facets.
+        history: A ``Level`` for each mesh, if it comes from ``adapt``.
     """
 
     adjoint: fem.Function = field(repr=False)
     adjoint_flux: fem.Function = field(repr=False)
     adjoint_trace: fem.Function = field(repr=False)
     control: fem.Function = field(repr=False)
+    history: tuple[Level, ...] = field(repr=False, default=())
 
     @property
     def controls(self) -> tuple[fem.Function, ...]:

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.mesh.domain import Predicate
 from hdg_ocp.problem.conversion import Number, substituted
 from hdg_ocp.problem.inputs import Record
 from hdg_ocp.problem.parts import Piece
@@ -27,12 +28,14 @@ class Origin:
     Attributes:
         options: Those of the solver.
         inputs: The Constants and Functions of the problem, the options and the forms.
+        predicates: Those of the regions, each with whether it picks facets, and its name.
         data_degree: That of the quadrature for the cost.
         multipliers: What stood in for the adjoint's trace on the facets of Dirichlet controls.
     """
 
     options: Mapping[str, Any]
     inputs: Record
+    predicates: list[tuple[Predicate, bool, str]]
     data_degree: int
     multipliers: Array
 

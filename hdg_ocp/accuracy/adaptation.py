@@ -1,0 +1,121 @@
+"""Solving, estimating and refining until the cost is accurate enough."""
+
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hdg_ocp.accuracy.carrying import Carrier, Start
+from hdg_ocp.accuracy.estimation import Estimate, assess, warn_of_cut_regions
+from hdg_ocp.accuracy.marking import refined
+from hdg_ocp.accuracy.refinement import check_refinable
+from hdg_ocp.accuracy.regions import cuts
+from hdg_ocp.errors import AccuracyWarning, InputError
+from hdg_ocp.linalg.native import LIBRARY
+from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.terms.state_bounds import StateBounds
+from hdg_ocp.runtime.parallel import log, parallel_work
+from hdg_ocp.solution.results import Level, Solution
+from hdg_ocp.solver.interface import solve
+
+MAX_UNKNOWNS = 1_000_000
+# Rounding in the linear solves hides errors below this.
+MIN_TOLERANCE = 1e-11
+# The next mesh aims at this share of the tolerance, so that a poor prediction still meets it.
+AIM = 0.4
+
+
+def adapt(
+    problem: ControlProblem, *, tolerance: float, max_unknowns: int = MAX_UNKNOWNS, **options: Any
+) -> Solution:
+    """Refine the mesh until the cost's estimated error is below ``tolerance`` times the cost.
+
+    The sum of the indicators must be below that too, so errors that cancel do not end the loop.
+
+    Args:
+        problem: A steady problem on straight triangles or tetrahedra.
+        tolerance: The relative error to reach.
+        max_unknowns: No refined mesh has more trace unknowns. If that does not suffice, the last
+            solution is returned with an ``AccuracyWarning``.
+        options: Those of ``solve``.
+
+    Returns:
+        The solution on the last mesh, which its ``problem`` holds, with a ``history``.
+    """
+    _check(problem, tolerance, max_unknowns)
+    comm, history = problem.mesh.comm, list[Level]()
+    options.setdefault("rtol", float(np.clip(tolerance / 1000, 1e-13, 1e-10)))
+    # Later meshes need multigrid and a start, so the first one compiles both.
+    LIBRARY.load(comm)
+    start = options.pop("start", None) or Start()
+    while True:
+        solution = solve(problem, start, **options)
+        found, errors, rough, origin = assess(solution)
+        unknowns, grid = solution.report.trace_unknowns, problem.domain.grid
+        history.append(Level(unknowns, solution.cost, found.cost_error, found.indicator_sum))
+        log(comm, f"mesh {len(history)}: {history[-1]}")
+        goal = max(tolerance * solution.cost, _rounding(solution))
+        if (error := max(abs(found.cost_error), found.indicator_sum)) <= goal:
+            break
+        with parallel_work(comm):
+            max_facets = max_unknowns / unknowns * grid.facet_map.size_global
+            aim = AIM * goal * found.indicator_sum / error
+            refinement = refined(grid, errors, rough, solution.degree, aim, max_facets)
+            if refinement is None:
+                _warn_of_limit(unknowns, max_unknowns, error / solution.cost, tolerance)
+                break
+            domain, predicates = problem.domain, origin.predicates
+            walls = [p for p, wall, name in predicates if wall and not cuts(domain, p, wall, name)]
+            carrier = Carrier(refinement, domain, origin.inputs.functions, walls)
+            problem = _tightened(carrier.stated(problem), found, goal)
+            options, start = dict(carrier.stated(options)), carrier.start(solution)
+    warn_of_cut_regions(problem.domain, origin)
+    return replace(solution, history=tuple(history))
+
+
+def _check(problem: Any, tolerance: Any, max_unknowns: Any) -> None:
+    if not isinstance(problem, ControlProblem) or hasattr(problem, "duration"):
+        raise InputError(f"adapt takes a steady ControlProblem, not a {type(problem).__name__}.")
+    if not isinstance(tolerance, Real) or not MIN_TOLERANCE <= float(tolerance) < 1:
+        raise InputError(
+            f"tolerance is the cost's relative error, from {MIN_TOLERANCE:g} to below 1; "
+            f"not {tolerance!r}."
+        )
+    if not isinstance(max_unknowns, Real) or not float(max_unknowns) > 1:
+        raise InputError(f"max_unknowns must be a number above 1, not {max_unknowns!r}.")
+    check_refinable(problem.domain.grid)
+
+
+def _rounding(solution: Solution) -> float:
+    """A cost that is zero but for rounding: that of a target which needs no control."""
+    grid, values = solution.problem.domain.grid, solution.state.x.array
+    largest = max(grid.comm.allgather(abs(values).max(initial=0)))
+    return float((1e-10 * largest) ** 2 * np.diff(grid.extent(), axis=0).prod())
+
+
+def _tightened(problem: ControlProblem, found: Estimate, goal: float) -> ControlProblem:
+    """The problem with bounds on the state whose tolerance leaves most of the goal to the mesh."""
+    if found.slack > goal / 8:
+        factor = goal / 16 / found.slack
+        parts = problem.constraints
+        vars(problem)["constraints"] = tuple(
+            replace(part, tolerance=max(factor * part.tolerance, 1e-10))
+            for part in ([parts] if isinstance(parts, StateBounds) else parts or ())
+        )
+    return problem
+
+
+def _warn_of_limit(unknowns: int, max_unknowns: int, error: float, tolerance: float) -> None:
+    cause = (
+        f"max_unknowns = {max_unknowns:,.0f} allows no finer mesh. Raise it or the degree"
+        if 2 * unknowns > max_unknowns
+        else "The cells with the error are as small as rounding allows. Check the data there"
+    )
+    warnings.warn(
+        f"adapt stopped at {unknowns:,} trace unknowns, where the cost's relative error may be "
+        f"{error:.1e}, above the tolerance {tolerance:g}. {cause}, or loosen the tolerance.",
+        AccuracyWarning,
+        stacklevel=3,
+    )

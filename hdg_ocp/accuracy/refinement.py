@@ -1,0 +1,113 @@
+"""Splitting cells with DOLFINx, and handing arrays down from the cells to their descendants."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+from numpy.typing import NDArray
+
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.errors import InputError
+from hdg_ocp.runtime import compat
+from hdg_ocp.runtime.arrays import Array, Mask
+
+# The cells are spread anew if a rank has this many times the mean.
+IMBALANCE = 1.1
+
+
+def check_refinable(grid: Grid) -> None:
+    """Refuse a mesh that DOLFINx cannot refine, or would refine wrongly."""
+    if grid.cell_type.name not in ("triangle", "tetrahedron"):
+        raise InputError(
+            f"adapt cannot refine cells of type {grid.cell_type.name}: DOLFINx refines only "
+            "triangles and tetrahedra locally. Mesh with those, or use estimate on your own meshes."
+        )
+    if not grid.is_affine:
+        raise InputError(
+            "adapt cannot refine a mesh of curved cells: DOLFINx would straighten its boundary. "
+            "Use straight cells, or refine in the mesh generator where estimate's indicators are "
+            "large."
+        )
+
+
+def corners_of(msh: mesh.Mesh) -> Array:
+    """The coordinates of the owned cells' vertices."""
+    dim = msh.topology.dim
+    nodes = compat.geometry_dofmap(msh)[: msh.topology.index_map(dim).size_local]
+    return msh.geometry.x[:, :dim][nodes]
+
+
+def split(msh: mesh.Mesh, marked: Mask) -> tuple[mesh.Mesh, NDArray[np.int32]]:
+    """Halve all edges of some cells, and others as conformity needs. Returns each cell's parent."""
+    topology, dim = msh.topology, msh.topology.dim
+    topology.create_entities(1)
+    topology.create_connectivity(dim, 1)
+    edges = mesh.compute_incident_entities(
+        topology, np.flatnonzero(marked).astype(np.int32), dim, 1
+    )
+    return compat.refine(msh, edges)
+
+
+class Refinement:
+    """A mesh whose cells lie within those of a coarser one, spread evenly over the ranks.
+
+    Args:
+        coarse: The coarser mesh.
+        fine: The finer mesh, with each cell on the rank of its ancestor.
+        ancestors: The coarse cell that holds each owned fine cell.
+
+    Attributes:
+        coarse, fine: The grids of both.
+        mesh: The finer mesh.
+    """
+
+    def __init__(self, coarse: Grid, fine: mesh.Mesh, ancestors: NDArray[np.integer]) -> None:
+        comm = coarse.comm
+        numbers = ancestors + np.int64(coarse.mesh.topology.index_map(coarse.tdim).local_range[0])
+        counts = comm.allgather(len(ancestors))
+        if max(counts) > IMBALANCE * np.mean(counts):
+            fine = _spread(fine)
+            numbers = _fetched(comm, numbers, np.asarray(fine.topology.original_cell_index))
+        self.coarse, self.mesh, self.fine = coarse, fine, Grid.of(fine)
+        self._needed, self._places = np.unique(numbers, return_inverse=True)
+
+    def inherited(self, rows: NDArray) -> NDArray:
+        """For each owned fine cell, its ancestor's row. Collective."""
+        return _fetched(self.coarse.comm, rows, self._needed)[self._places]
+
+    @cached_property
+    def barycentric(self) -> Array:
+        """By fine cell and vertex, the barycentric coordinates in its ancestor. Collective."""
+        return barycentric(self.inherited(corners_of(self.coarse.mesh)), corners_of(self.mesh))
+
+    @cached_property
+    def sides(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The fine cells with a side in one of their ancestor's; that side, and the ancestor's."""
+        # A simplex's side has the number of the vertex that it lacks.
+        is_off = self.barycentric > 1e-6
+        return np.nonzero(is_off.sum(axis=1, keepdims=True) == is_off)
+
+
+def barycentric(corners: Array, points: Array) -> Array:
+    """By simplex and point, the weights of the simplex's corners that give the point."""
+    edges, offsets = corners[:, 1:] - corners[:, :1], points - corners[:, :1]
+    weights = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offsets.swapaxes(1, 2))
+    return np.concatenate([1 - weights.sum(axis=1, keepdims=True), weights], axis=1).swapaxes(1, 2)
+
+
+def _spread(msh: mesh.Mesh) -> mesh.Mesh:
+    """The same mesh, partitioned anew."""
+    nodes, index_map = compat.geometry_dofmap(msh), msh.geometry.index_map()
+    cells = index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+    points = msh.geometry.x[: index_map.size_local, : msh.geometry.dim].copy()
+    return compat.create_mesh(msh.comm, cells, points, msh.ufl_domain().ufl_coordinate_element())
+
+
+def _fetched(comm: MPI.Comm, rows: NDArray, numbers: NDArray) -> NDArray:
+    """Some rows of a table that the ranks hold one part after another."""
+    starts, order = np.cumsum([0, *comm.allgather(len(rows))]), np.argsort(numbers)
+    requests = np.split(numbers[order], np.searchsorted(numbers[order], starts[1:-1]))
+    answers = comm.alltoall([rows[asked - starts[comm.rank]] for asked in comm.alltoall(requests)])
+    return np.concatenate(answers)[np.argsort(order)]
