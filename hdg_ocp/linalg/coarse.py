@@ -1,4 +1,4 @@
-"""The coarse space: continuous P1, or P1 that is split at a vertex where the coupling is weak."""
+"""The coarse space: continuous P1, or P1 that is split at a vertex where materials touch."""
 
 import basix.ufl
 import numpy as np
@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.condensation.broken import nodes
-from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.native import LIBRARY
@@ -17,28 +16,8 @@ from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
 
 # At degree 0 some coarse functions have no trace at all, so the operator needs this shift.
 SHIFT = 1e-12
-# A link is weak if it is below this share of the strongest links on both its sides.
+# A cell joins no two groups of facets if it is below this share of the strongest cells in both.
 WEAK = 0.2
-
-# Pairs of owned rows, and how strongly each is coupled.
-Links = tuple[NDArray[np.int32], Array]
-
-
-def jumps(grid: Grid, layout: BlockLayout, cell_sizes: Array) -> Links:
-    """Links as strong as their cell, which are weak only across a jump in the coefficients."""
-    rows = np.full(grid.num_facets, -1, dtype=np.int32)
-    rows[layout.order] = np.arange(len(layout.order))
-    sides = np.transpose(np.triu_indices(grid.cell_facets.shape[1], 1))
-    pairs = rows[grid.cell_facets][:, sides].reshape(-1, 2)
-    is_owned = pairs.min(axis=1) >= 0
-    return pairs[is_owned], np.repeat(np.abs(cell_sizes), len(sides))[is_owned]
-
-
-def couplings(subdomain: Subdomain, equations: int) -> Links:
-    """Links as strong as their block, which are weak along flat cells too."""
-    rows, columns, sizes = subdomain.couplings(equations)
-    is_link = (rows != columns) & (columns < subdomain.owned)
-    return np.stack([rows[is_link], columns[is_link]], axis=1), sizes[is_link]
 
 
 class CoarseSpace:
@@ -48,7 +27,8 @@ class CoarseSpace:
         spaces: The spaces of the unknowns.
         layout: The rows of the trace system.
         multipliers: As in ``Hints``.
-        split: The links by which to split the nodes; None for continuous P1.
+        cell_sizes: The size of each cell's matrix, by which to split the nodes. None gives
+            continuous P1.
 
     Attributes:
         trial, test: The prolongations of the solutions and of the test functions.
@@ -59,7 +39,7 @@ class CoarseSpace:
         spaces: Spaces,
         layout: BlockLayout,
         multipliers: NDArray[np.bool_] | None,
-        split: Links | None = None,
+        cell_sizes: Array | None = None,
     ) -> None:
         self._grid = grid = spaces.grid
         self._equations, self._layout, self._degree = spaces.equations, layout, spaces.degree
@@ -68,7 +48,9 @@ class CoarseSpace:
         self._basis = linear.tabulate(0, nodes(grid.facet_type, spaces.degree))[0].round(14)
         self._facet_vertices = grid.connectivity(grid.tdim - 1, 0)
         self._vertices = self._facet_vertices[layout.order]
-        self._nodes, self._count = self._continuous() if split is None else self._split(split)
+        self._nodes, self._count = (
+            self._continuous() if cell_sizes is None else self._split(np.abs(cell_sizes))
+        )
 
         # A multiplier does not extend into the domain, and nor does the test of its condition.
         self._omitted = np.zeros(self._nodes.shape, dtype=np.uint8)
@@ -95,22 +77,27 @@ class CoarseSpace:
         numbers[owned] = 1 + (self._grid.comm.exscan(len(owned)) or 0) + np.arange(len(owned))
         return sum_shared(vertex_map, numbers).astype(PETSc.IntType)[self._vertices] - 1, len(owned)
 
-    def _split(self, links: Links) -> tuple[NDArray[np.integer], int]:
+    def _split(self, cell_sizes: Array) -> tuple[NDArray[np.integer], int]:
         """A node for each group of facets around a vertex that hold together more than apart.
 
         Two good conductors that touch at a corner each get a node there. So does each rank.
         """
-        pairs, strengths = links
-        order = np.argsort(-strengths)
-        groups, borrowed = np.empty(self._vertices.shape, dtype=np.int32), Borrowed()
+        grid, order, borrowed = self._grid, self._layout.order, Borrowed()
+        rows, peaks = np.full(grid.num_facets, -1, dtype=np.int32), np.zeros(grid.num_facets)
+        rows[order] = np.arange(len(order))
+        # A facet belongs to the stronger of its cells, which may be another rank's.
+        for facets in grid.cell_facets.T:
+            np.maximum.at(peaks, facets, cell_sizes)
+        groups, cells = np.empty(self._vertices.shape, dtype=np.int32), np.argsort(-cell_sizes)
+        peaks = np.repeat(sum_shared(grid.facet_map, peaks)[order], groups.shape[1])
         self._library.hdg_join_corners(
             *groups.shape,
             borrowed.pointer(self._vertices, np.int32),
-            len(order),
-            borrowed.pointer(pairs[order], np.int32),
-            borrowed.pointer(strengths[order], np.float64),
+            *grid.cell_facets.shape,
+            borrowed.pointer(rows[grid.cell_facets[cells]], np.int32),
+            borrowed.pointer(cell_sizes[cells], np.float64),
             WEAK,
-            borrowed.pointer(np.zeros(groups.shape), np.float64),
+            borrowed.pointer(peaks, np.float64),
             borrowed.pointer(groups, np.int32),
         )
         is_free = ~self._layout.fixed[self._layout.order]

@@ -4,7 +4,7 @@ The equations stay coupled on both levels, so the method does not mind how stron
 It starts with the cheapest cycle, and takes a stronger one when that converges slowly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,11 @@ from petsc4py import PETSc
 
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.algebraic import set_up_gamg
-from hdg_ocp.linalg.coarse import CoarseSpace, couplings, jumps
+from hdg_ocp.linalg.coarse import CoarseSpace
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.methods import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
 from hdg_ocp.linalg.options import Options, add_defaults
+from hdg_ocp.linalg.ordering import front_order
 from hdg_ocp.linalg.smoother import Smoother
 from hdg_ocp.linalg.subdomain import Subdomain, widened
 from hdg_ocp.runtime.arrays import Array
@@ -26,7 +27,7 @@ AFFORDABLE = {2: 1_000_000, 3: 80_000}
 
 TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
 # A plain sweep can amplify some errors, and GMRES prevents that.
-SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 4}
+SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 3}
 ACCURATE_GAMG: Options = {**GAMG, "ksp_type": "fgmres", "ksp_max_it": 10, "ksp_rtol": 1e-2}
 
 
@@ -36,27 +37,29 @@ class Strength:
 
     Attributes:
         fill: As for ``Smoother``.
-        overlap: The layers of facets by which the ranks' smoothers overlap.
+        overlap: The layers of facets by which the ranks' smoothers overlap, by dimension.
         sweeps: The options of the smoothing.
-        split: Where the coarse space is split: at "jumps", at all weak "couplings", or nowhere.
+        is_robust: Whether the coarse space is split at jumps, and the smoother follows fibres.
         factorised: Up to which size the coarse problem is factorised.
         coarse: The options of the coarse solver above that size.
         patience: As for ``Method``.
     """
 
     fill: float
-    overlap: int
+    overlap: dict[int, int]
     sweeps: Options
-    split: str | None
+    is_robust: bool
     factorised: dict[int, int]
     coarse: Options
     patience: tuple[int, int] | None
 
 
-CHEAP = Strength(0, 1, TWO_SWEEPS, None, SMALL, GAMG, (4, 22))
-CONVECTIVE = Strength(1, 1, TWO_SWEEPS, None, SMALL, ACCURATE_GAMG, (4, 18))
-STRONG = Strength(3.5, 3, TWO_SWEEPS, "jumps", SMALL, ACCURATE_GAMG, (8, 30))
-STRONGEST = Strength(7, 6, SAFE_SWEEPS, "couplings", AFFORDABLE, ACCURATE_GAMG, None)
+CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, GAMG, (4, 22))
+CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=(4, 18))
+STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, (8, 20))
+STRONGEST = replace(
+    STRONG, fill=9, overlap={2: 24, 3: 9}, sweeps={**SAFE_SWEEPS, "ksp_max_it": 6}, patience=None
+)
 
 
 class Multigrid(Method):
@@ -98,7 +101,7 @@ class Multigrid(Method):
     def options(self) -> Options:
         """The defaults for the present matrix."""
         # Jumps make the Krylov vectors nearly parallel, so that they lose their orthogonality.
-        refinement = "refine_ifneeded" if self._ladder[0].split else "refine_never"
+        refinement = "refine_ifneeded" if self._ladder[0].is_robust else "refine_never"
         return {**KRYLOV, "pc_type": "mg", "ksp_gmres_cgs_refinement_type": refinement}
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
@@ -107,14 +110,11 @@ class Multigrid(Method):
         if pc.getType() != "mg":
             super().attach(ksp, matrix)
             return
-        strength, subdomain, links = self._ladder[0], Subdomain(matrix), None
+        strength, subdomain = self._ladder[0], Subdomain(matrix)
         self._has_own_cycle = "mg_levels_pc_type" not in PETSc.Options()
-        if strength.split == "jumps":
-            links = jumps(self._spaces.grid, self._layout, self._cell_sizes)
-        elif strength.split == "couplings":
-            links = couplings(subdomain, self._spaces.equations)
+        sizes = self._cell_sizes if strength.is_robust else None
         self.owned.append(
-            space := CoarseSpace(self._spaces, self._layout, self._multipliers, links)
+            space := CoarseSpace(self._spaces, self._layout, self._multipliers, sizes)
         )
         coarse = self._coarse_solver(space.project(subdomain), strength)
         cycle = Cycle(space, coarse, self._sweeps(subdomain, strength))
@@ -136,9 +136,12 @@ class Multigrid(Method):
         if not self._has_own_cycle:
             super().attach(ksp, subdomain.matrix)
             return ksp
-        if strength.overlap > 1:
-            subdomain = widened(subdomain, self._spaces.equations, strength.overlap)
-        smoother = Smoother(subdomain, strength.fill)
+        equations, order = self._spaces.equations, None
+        if (layers := strength.overlap[self._spaces.grid.tdim]) > 1:
+            subdomain = widened(subdomain, equations, layers)
+        if strength.is_robust and not self._is_convective:
+            order = front_order(subdomain, equations)
+        smoother = Smoother(subdomain, strength.fill, order)
         ksp.setOperators(subdomain.matrix)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(smoother)

@@ -1,6 +1,6 @@
-"""An order of the facets along the flow.
+"""Orders of the facets in which incomplete LU drops little.
 
-Where convection dominates, a matrix is nearly lower triangular in this order and its transpose
+Where convection dominates, a matrix is nearly lower triangular along the flow and its transpose
 nearly upper triangular, so that ILU nearly solves both.
 """
 
@@ -11,9 +11,32 @@ from numpy.typing import NDArray
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.linalg.native import LIBRARY
+from hdg_ocp.linalg.subdomain import Subdomain
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
 from hdg_ocp.runtime.parallel import collective
+
+SHORTEST_STEP = 0.01
+
+
+def front_order(subdomain: Subdomain, equations: int) -> NDArray[np.intp]:
+    """The rows as a front meets them that lies across the strong couplings, overlap included.
+
+    Fill within a front decays fast across fibres and slowly along them. So this is reverse
+    Cuthill-McKee in which each step is as long as its coupling is strong.
+    """
+    from scipy.sparse import csgraph, csr_array  # Slow to load, and often not needed.
+
+    subdomain.complete()
+    rows, columns, sizes = subdomain.couplings(equations)
+    count = len(subdomain.numbers)
+    graph = csr_array((sizes + SHORTEST_STEP, (rows, columns)), (count, count))
+    parts, order = csgraph.connected_components(graph, directed=False)[1], np.arange(count)
+    # The first pass finds a far end of each connected part, from which the second starts.
+    for _ in range(2 if count else 0):
+        starts = order[np.unique(parts[order], return_index=True)[1]]
+        order = np.argsort(-csgraph.dijkstra(graph, indices=starts, min_only=True), kind="stable")
+    return order
 
 
 def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:

@@ -6,6 +6,7 @@ The work is done in ``c/ilu.c``.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.errors import ConvergenceError
@@ -21,15 +22,21 @@ class Smoother:
     Args:
         subdomain: The rows.
         fill: About how many blocks the factors may add for each of the matrix's; 0 gives ILU(0).
+        order: The order in which to eliminate the rows; None keeps their own.
     """
 
-    def __init__(self, subdomain: Subdomain, fill: float) -> None:
+    def __init__(
+        self, subdomain: Subdomain, fill: float, order: NDArray[np.integer] | None
+    ) -> None:
         comm, size = subdomain.matrix.getComm().tompi4py(), subdomain.size
         self._library, self._borrowed = LIBRARY.load(comm), Borrowed()
         subdomain.complete()
         rows, pointer = subdomain.owned + len(subdomain.overlap), self._borrowed.pointer
         blocks = sum(len(part.columns) for part in subdomain.parts)
         room = min(int((1 + 1.25 * fill) * blocks), np.iinfo(np.int32).max)
+        order = (np.arange(rows) if order is None else order).astype(np.int32)
+        place = np.empty_like(order)
+        place[order] = np.arange(rows)
         # Memory that is never written is never taken from the system.
         entries = np.zeros(room * size**2 + self._library.HDG_ILU_RUN, np.float32)
         factor = {
@@ -38,6 +45,8 @@ class Smoother:
             "owned": subdomain.owned,
             "room": room,
             "fill": round(fill * blocks / max(rows, 1) / 2),
+            "order": pointer(order, np.int32),
+            "place": pointer(place, np.int32),
             "lower": pointer(np.empty(rows + 1, np.int32), np.int32),
             "upper": pointer(np.empty(rows + 1, np.int32), np.int32),
             "columns": pointer(np.empty(room, np.int32), np.int32),

@@ -13,8 +13,8 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
 
 # Rows are strongly coupled by a block that exceeds this share of their diagonal. Along such rows
-# the overlap reaches this many times further.
-STRONG, REACH = 0.3, 8
+# the overlap reaches this many layers further.
+STRONG, REACH = 0.3, 24
 
 _INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 
@@ -128,13 +128,19 @@ class Subdomain:
         return values
 
     def couplings(self, equations: int) -> tuple[NDArray[np.int32], NDArray[np.int32], Array]:
-        """The row, column and size of each owned block, without what couples the equations."""
+        """The row, column and size of each block, relative to the diagonal.
+
+        What couples the equations is left out.
+        """
         sizes = []
-        for part in self.parts[:2]:
+        for part in self.parts:
             own = [part.blocks[:, i::equations, i::equations] for i in range(equations)]
             sizes.append(np.sqrt(sum(np.einsum("kij,kij->k", block, block) for block in own)))
-        rows = np.concatenate([part.rows() for part in self.parts[:2]])
-        return rows, np.concatenate([p.columns for p in self.parts[:2]]), np.concatenate(sizes)
+        rows = np.concatenate([part.rows() for part in self.parts])
+        columns, size = np.concatenate([part.columns for part in self.parts]), np.concatenate(sizes)
+        diagonal = np.bincount(rows, size * (rows == columns), self.owned)[: self.owned, None]
+        root = np.sqrt(self.extend(np.where(diagonal > 0, diagonal, 1.0))[:, 0])
+        return rows, columns, size / root[rows] / root[columns]
 
     def describe(self, borrowed: Borrowed) -> Any:
         """The parts as an ``hdg_matrix``."""
@@ -162,11 +168,9 @@ def widened(narrow: Subdomain, equations: int, layers: int) -> Subdomain:
     if len(narrow.parts) == 1:
         return narrow
     rows, columns, sizes = narrow.couplings(equations)
-    diagonal = narrow.extend(sizes[rows == columns, None])[:, 0]
-    is_strong = sizes > STRONG * np.sqrt(diagonal[rows] * diagonal[columns])
     numbers = narrow.numbers
     wanted = PETSc.IS().createGeneral(numbers[: narrow.owned], comm=PETSc.COMM_SELF)
-    for kept, count in ((is_strong, REACH * layers), (slice(None), layers)):
+    for kept, count in ((sizes > STRONG, REACH), (slice(None), layers)):
         graph = PETSc.Mat().createAIJ(((narrow.owned, None),) * 2, comm=narrow.matrix.getComm())
         graph.setPreallocationCOO(numbers[rows[kept]], numbers[columns[kept]])
         graph.setValuesCOO(sizes[kept])

@@ -11,22 +11,23 @@ static int32_t group_of(int32_t* groups, int32_t member) {
   return member;
 }
 
-void hdg_join_corners(int facets, int corners, const int32_t* vertices, int64_t num_links,
-                      const int32_t* links, const double* strengths, double share,
-                      double* peaks, int32_t* groups) {
+void hdg_join_corners(int facets, int corners, const int32_t* vertices, int cells, int sides,
+                      const int32_t* cell_facets, const double* strengths, double share,
+                      const double* peaks, int32_t* groups) {
   for (int32_t i = 0; i < facets * corners; ++i) groups[i] = i;
-  for (int64_t link = 0; link < num_links; ++link) {
-    const int32_t first = links[2 * link] * corners, second = links[2 * link + 1] * corners;
-    for (int32_t i = first; i < first + corners; ++i)
-      for (int32_t j = second; j < second + corners; ++j) {
-        if (vertices[i] != vertices[j]) continue;
-        const int32_t a = group_of(groups, i), b = group_of(groups, j);
-        if (peaks[a] == 0) peaks[a] = strengths[link];
-        if (peaks[b] == 0) peaks[b] = strengths[link];
-        const int32_t low = peaks[a] < peaks[b] ? a : b, high = low == a ? b : a;
-        if (strengths[link] >= share * peaks[low]) groups[low] = high;
-      }
-  }
+  for (size_t cell = 0; cell < (size_t)cells; ++cell)
+    for (int pair = 0; pair < sides * sides; ++pair) {
+      const int32_t first = cell_facets[cell * sides + pair / sides] * corners;
+      const int32_t second = cell_facets[cell * sides + pair % sides] * corners;
+      if (first < 0 || second <= first) continue;
+      for (int32_t i = first; i < first + corners; ++i)
+        for (int32_t j = second; j < second + corners; ++j) {
+          if (vertices[i] != vertices[j]) continue;
+          const int32_t a = group_of(groups, i), b = group_of(groups, j);
+          const int32_t low = peaks[a] < peaks[b] ? a : b, high = low == a ? b : a;
+          if (strengths[cell] >= share * peaks[low]) groups[low] = high;
+        }
+    }
   for (int32_t i = 0; i < facets * corners; ++i) groups[i] = group_of(groups, i);
 }
 

@@ -124,9 +124,9 @@ static int64_t prepare(const hdg_ilu* f, const hdg_matrix* a) {
   int64_t count = 0;
   for (int r = 0; r < f->rows; ++r) {
     double largest = 0;
-    FOR_BLOCKS(a, r, part, k) {
+    FOR_BLOCKS(a, f->order[r], part, k) {
       ++count;
-      for (size_t i = 0; i < b && part->columns[k] == r; ++i) {
+      for (size_t i = 0; i < b && part->columns[k] == f->order[r]; ++i) {
         const double entry = fabs(part->blocks[(k * b + i) * b + i]);
         largest = entry > largest ? entry : largest;
       }
@@ -198,8 +198,8 @@ static inline int factorise(const hdg_ilu* f, size_t b, const hdg_matrix* a, ope
   for (int r = 0; r < f->rows; ++r) {
     row->count = 0, row->dropped = row->dropped_squares = 0;
     float* pivot = block_in(row, b, r);
-    FOR_BLOCKS(a, r, part, k) {
-      const int32_t column = part->columns[k];
+    FOR_BLOCKS(a, f->order[r], part, k) {
+      const int32_t column = f->place[part->columns[k]];
       const double scale = f->scales[r] * f->scales[column], *from = part->blocks + k * b * b;
       float* restrict to = block_in(row, b, column);
       for (size_t j = 0; j < b; ++j)
@@ -249,14 +249,16 @@ static inline void solve(const hdg_ilu* f, size_t b, const double* owned, const 
   float *x = f->work, *rest = x + f->rows * b;
   double unit = 1e-300; /* The vector is brought into the range of single precision too. */
   for (int r = 0; r < f->rows; ++r) {
-    const double* given = r < f->owned ? owned + r * b : overlap + (r - f->owned) * b;
+    const int at = f->order[r];
+    const double* given = at < f->owned ? owned + at * b : overlap + (at - f->owned) * b;
     double sum = 0;
     for (size_t i = 0; i < b; ++i) sum += fabs(given[i]);
     unit = sum * f->scales[r] > unit ? sum * f->scales[r] : unit;
   }
   for (int r = 0; r < f->rows; ++r) {
     const size_t k = f->lower[r];
-    const double* given = r < f->owned ? owned + r * b : overlap + (r - f->owned) * b;
+    const int at = f->order[r];
+    const double* given = at < f->owned ? owned + at * b : overlap + (at - f->owned) * b;
     for (size_t i = 0; i < b; ++i) rest[i] = f->scales[r] * (1 / unit) * given[i];
     multiply(f->blocks + k * b * b, f->columns + k, f->lower[r + 1] - k, b, x, -1, rest, x + r * b);
   }
@@ -264,8 +266,8 @@ static inline void solve(const hdg_ilu* f, size_t b, const double* owned, const 
     const size_t k = f->upper[r + 1], diagonal = f->upper[r] - 1;
     multiply(f->blocks + k * b * b, f->columns + k, diagonal - k, b, x, -1, x + r * b, rest);
     multiply(f->blocks + diagonal * b * b, NULL, 1, b, rest, 1, NULL, x + r * b);
-    if (r < f->owned)
-      for (size_t i = 0; i < b; ++i) result[r * b + i] = f->scales[r] * unit * x[r * b + i];
+    if (f->order[r] < f->owned)
+      for (size_t i = 0; i < b; ++i) result[f->order[r] * b + i] = f->scales[r] * unit * x[r * b + i];
   }
 }
 

@@ -28,6 +28,8 @@ typedef struct {
   int owned;            /* the matrix's rows that this rank owns; the others follow them */
   int fill;             /* the blocks that a row of U may have beyond the matrix's */
   int room;             /* for blocks, no fewer than the matrix has */
+  const int32_t* order; /* the matrix's row for each row of the factors */
+  const int32_t* place; /* the inverse of that */
   int32_t* lower;       /* where each row of L starts, from 0 up; one more than rows */
   int32_t* upper;       /* where each row of U ends, from `room` down; one more than rows */
   int32_t* columns;     /* per block */
@@ -55,9 +57,10 @@ typedef struct {
 int64_t hdg_galerkin(const hdg_matrix* matrix, int owned, const hdg_coarse* coarse, int64_t room,
                      int32_t* rows, int32_t* columns, double* blocks);
 
-/* Join the corners of linked facets that lie at the same vertex, unless the link is weaker than
- * `share` of the peaks of both groups. Links are pairs of facets, the strongest first. `peaks`,
- * given as zeros, and `groups` are per facet and corner; a group is named by one of its members. */
-void hdg_join_corners(int facets, int corners, const int32_t* vertices, int64_t num_links,
-                      const int32_t* links, const double* strengths, double share,
-                      double* peaks, int32_t* groups);
+/* Join the corners of a cell's facets that lie at the same vertex, unless the cell is weaker than
+ * `share` of the peaks of both groups. The strongest cell comes first, and its facets are negative
+ * where they are left out. `peaks` and `groups` are per facet and corner; a group is named by its
+ * member with the highest peak. */
+void hdg_join_corners(int facets, int corners, const int32_t* vertices, int cells, int sides,
+                      const int32_t* cell_facets, const double* strengths, double share,
+                      const double* peaks, int32_t* groups);
