@@ -32,6 +32,15 @@ def broken_function(
     return fem.Function(space, shared_vector(space), name)
 
 
+def quadrature_function(
+    msh: mesh.Mesh, points: Array, weights: Array, shape: tuple[int, ...] = ()
+) -> fem.Function:
+    """A zero function that has values only at the points of a rule."""
+    element = basix.ufl.quadrature_element(msh.basix_cell(), shape, points=points, weights=weights)
+    space = shared_space(msh, element)
+    return fem.Function(space, shared_vector(space))
+
+
 def shared_space(msh: mesh.Mesh, element: Any) -> fem.FunctionSpace:
     """The one space of an element on a mesh."""
     shared, key = shared_parts(msh), ("space", element, element.reference_value_shape)

@@ -127,6 +127,12 @@ def _as_c(code: Any) -> str:
     return Formatter(np.float64)(code)
 
 
+def _cell_types(ir: Any) -> list[tuple[Any, ...]]:
+    """Those of an integral's rules. On facets, FFCx may file a custom rule under the cell's."""
+    keys = ir.expression.integrand
+    return list(dict.fromkeys(key[:1] if isinstance(key, tuple) else () for key in keys))
+
+
 def build(form: ufl.Form, folder: Path) -> None:
     """Write ``kernels.so``, ``tables`` and ``integrals.json`` for a linear or bilinear form."""
     options = ffcx.get_options({**jit.FFCX_OPTIONS, "sum_factorization": False})
@@ -135,11 +141,14 @@ def build(form: ufl.Form, folder: Path) -> None:
         analysis = analyze_ufl_objects([form], options["scalar_type"])
         (data,) = analysis.form_data
         irs = compute_ir(analysis, {}, "hdg", options, False).integrals
-        for number, (ir, integral) in enumerate(zip(irs, data.integral_data, strict=True)):
+        parts = [
+            (ir, integral, cell)
+            for ir, integral in zip(irs, data.integral_data, strict=True)
+            for cell in _cell_types(ir)
+        ]
+        for number, (ir, integral, cell) in enumerate(parts):
             generator = _ScalarGenerator(ir, options, tables)
-            key = next(iter(ir.expression.integrand))
-            code = generator.generate(*(key[:1] if isinstance(key, tuple) else ()))
-            source += FUNCTION.format(number=number, body=_as_c(code))
+            source += FUNCTION.format(number=number, body=_as_c(generator.generate(*cell)))
             offsets = ir.expression.coefficient_offsets
             used = zip(data.reduced_coefficients, ir.enabled_coefficients, strict=True)
             integrals.append(

@@ -3,13 +3,13 @@
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from hdg_ocp.condensation.broken import broken_element, nodes
+from hdg_ocp.condensation.broken import broken_element, nodes, quadrature_function
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.kernels import LOAD, TRACE
 from hdg_ocp.condensation.local_solver import LocalSolver
@@ -107,6 +107,22 @@ def at_nodes(grid: Grid, value: Expr, region: Region, degree: int) -> Array:
     if region.on_boundary:
         return FacetProjection(grid, value, region, degree)()[region.entities]
     return in_cells(grid, value, region.entities, nodes(grid.cell_type, degree))
+
+
+def at_quadrature(measures: Measures, value: Expr, region: Region) -> Array:
+    """A scalar at the points of ``measures.for_data(region)``, by entity and point."""
+    grid, (points, weights) = measures.grid, measures.rule(region, measures.data_degree)
+    if isinstance(value, fem.Constant) or not region.on_boundary:
+        return in_cells(grid, value, region.entities, points)
+    # A form knows how each facet is turned in its cell. It gives value * weight, and the weight.
+    sums = quadrature_function(grid.facet_mesh, points, weights, (2,))
+    test = ufl.TestFunction(sums.function_space)
+    form = exact_form((value * test[0] + test[1]) * measures.for_data(region))
+    fem.assemble_vector(sums.x.array, jit.form(grid.comm, form, grid.entity_maps))
+    sums.x.scatter_reverse(la.InsertMode.add)
+    sums.x.scatter_forward()
+    pairs = region.values(grid, sums)
+    return pairs[:, ::2] / pairs[:, 1::2]
 
 
 def sample(

@@ -31,6 +31,12 @@ class Region:
         """The numbers of its cells or facets."""
         return np.flatnonzero(self.mask)
 
+    def subset(self, chosen: Mask) -> "Region":
+        """Some of its entities."""
+        mask = self.mask.copy()
+        mask[self.entities] = chosen
+        return Region(mask, self.on_boundary)
+
     def dim(self, grid: Grid) -> int:
         """The dimension of its entities."""
         return grid.tdim - self.on_boundary

@@ -9,10 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import basix
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
 from hdg_ocp.condensation import broken
@@ -172,7 +170,7 @@ class _InEntities:
     def __init__(self, callback: Callback, points: Array, weights: Array) -> None:
         self._callback, self._points = callback, points
         msh = callback.region.mesh(callback.grid)
-        self.expression = _at_points(msh, callback.shapes[0], points, weights)
+        self.expression = broken.quadrature_function(msh, points, weights, callback.shapes[0])
         self.refresh()
 
     def refresh(self) -> None:
@@ -198,7 +196,8 @@ class _OnSides(_InEntities):
         broken.assign(number, slice(grid.num_cells), np.arange(float(grid.num_cells)), share=False)
         broken.assign(first_number, grid.facet_cells, first, share=False)
         self._sides = [
-            _at_points(grid.facet_mesh, callback.shapes[0], points, weights) for _ in range(2)
+            broken.quadrature_function(grid.facet_mesh, points, weights, callback.shapes[0])
+            for _ in range(2)
         ]
         self.expression = ufl.conditional(ufl.eq(number, first_number), *self._sides)
         self.refresh()
@@ -210,12 +209,6 @@ class _OnSides(_InEntities):
         values = self._callback.limits(x, middles)
         for side, chosen in zip(self._sides, (self._is_first, ~self._is_first), strict=True):
             broken.assign(side, grid.facet_cells[self._facets[chosen]], values[chosen], share=False)
-
-
-def _at_points(msh: Any, shape: Shape, points: Array, weights: Array) -> fem.Function:
-    element = basix.ufl.quadrature_element(msh.basix_cell(), shape, points=points, weights=weights)
-    space = broken.shared_space(msh, element)
-    return fem.Function(space, broken.shared_vector(space))
 
 
 def _are_inside(cell: basix.CellType, points: Array) -> bool:

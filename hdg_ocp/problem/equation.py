@@ -32,8 +32,6 @@ class Equation:
 
     Attributes:
         diffusion, velocity, reaction, source, gamma: As in the problem.
-        price: gamma, or a larger value while Newton's method is on its way.
-        deciding_price: What takes its place in deciding where bounds are active.
         dirichlet: The values of the state.
         boundary_fluxes: The right-hand sides of the Neumann and Robin conditions.
         robin: The coefficients of the Robin conditions.
@@ -55,7 +53,6 @@ class Equation:
                 f"gamma must be a positive number or a fem.Constant, not {problem.gamma!r}."
             )
         self.gamma = convert(problem.gamma, Role("gamma", everywhere))
-        self.price, self.deciding_price = (self.number(self.gamma.value) for _ in range(2))
         self.diffusion = convert(problem.diffusion, Role("diffusion", everywhere, ((), (d, d))))
         velocity = 0 if problem.velocity is None else problem.velocity
         self.velocity = convert(velocity, Role("velocity", everywhere, ((d,),)))

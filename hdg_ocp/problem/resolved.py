@@ -9,7 +9,6 @@ from ufl.core.expr import Expr
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.bodies import joined_to
 from hdg_ocp.mesh.point_values import sample
-from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import is_callable
 from hdg_ocp.problem.equation import Equation
@@ -155,6 +154,4 @@ def _where_not_zero(equation: Equation, piece: Piece) -> Mask:
     """The cells in which, or on whose facets, a datum does not vanish."""
     grid, region = equation.grid, piece.region
     values = sample(grid, piece.value, region)[0]
-    mask = region.mask.copy()
-    mask[region.entities] = (values != 0).any(axis=1)
-    return Region(mask, region.on_boundary).cells(grid)
+    return region.subset((values != 0).any(axis=1)).cells(grid)

@@ -68,7 +68,7 @@ def split_rows(form: ufl.Form, tests: Sequence[Expr]) -> dict[int, ufl.Form]:
 
 
 def linearise(
-    residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr]
+    residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr], is_model: bool = False
 ) -> tuple[Blocks, bool]:
     """The block system J x = -F for a residual F, and whether F is linear.
 
@@ -76,6 +76,7 @@ def linearise(
         residual: F, with a placeholder for the test function in each space.
         unknowns: The function in each space that F depends on.
         tests: The placeholders.
+        is_model: Whether F stands in for a nonlinear residual, and so counts as one.
 
     Returns:
         The blocks of a Newton step. If F is linear, F is taken at zero, so x is the solution.
@@ -83,13 +84,15 @@ def linearise(
     known = residual.coefficients()
     roles = [known.index(f) if f in known else None for f in (*unknowns, *tests)]
     blocks = DerivedBlocks(
-        residual, lambda: _linearise(residual, unknowns, tests), (roles, cache.source(__file__))
+        residual,
+        lambda: _linearise(residual, unknowns, tests, is_model),
+        (roles, is_model, cache.source(__file__)),
     )
     return blocks, blocks.finding
 
 
 def _linearise(
-    residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr]
+    residual: ufl.Form, unknowns: Sequence[Expr], tests: Sequence[Expr], is_model: bool
 ) -> tuple[Blocks, bool]:
     rows, blocks = split_rows(residual, tests), {}
     for row in (CELL, TRACE):
@@ -101,7 +104,7 @@ def _linearise(
     # A switch such as sign(y) leaves no unknown in the derivative.
     switches = {node for form in rows.values() for node in extract_type(form, Condition)}
     used.update(c for switch in switches for c in extract_coefficients(switch))
-    is_linear = used.isdisjoint(unknowns)
+    is_linear = used.isdisjoint(unknowns) and not is_model
     at_zero = {unknown: ufl.zero(*unknown.ufl_shape) for unknown in unknowns}
     for row, form in rows.items():
         blocks[row, LOAD] = -(_with_arguments(substitute(form, at_zero), 1) if is_linear else form)

@@ -21,6 +21,8 @@ from hdg_ocp.problem import checks
 from hdg_ocp.problem.fields import Fields, Nodal, nodal, split
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.statement import ControlProblem, check_problem
+from hdg_ocp.problem.terms.control import ControlTerm
+from hdg_ocp.problem.terms.law_model import LawModel
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import warn
 from hdg_ocp.scheme.derivatives import linearise
@@ -91,7 +93,9 @@ class OptimalitySystem:
         parts = self.nodal(cell_values, traces, ADJOINT)
         return Nodal(*(self.balance.value * part for part in parts))
 
-    def residual(self, state_tests: Fields, adjoint_tests: Fields | None) -> ufl.Form:
+    def residual(
+        self, state_tests: Fields, adjoint_tests: Fields | None, with_models: bool = False
+    ) -> ufl.Form:
         """The left-hand sides minus the right-hand sides, at the iterate."""
         problem, measures = self.resolved, self.measures
 
@@ -100,7 +104,8 @@ class OptimalitySystem:
         for flux in problem.boundary_fluxes:
             form -= flux.value * state_tests.trace * measures.for_data(flux.region)
         for control in problem.controls:
-            form -= control.load(self.adjoint, state_tests, measures)
+            law = self.law_models.get(control, control) if with_models else control
+            form -= law.load(self.adjoint, state_tests, measures)
             form -= control.channel.load(state_tests, measures)
         if adjoint_tests is not None:
             form += self.operators.adjoint(self.adjoint, adjoint_tests, self.state)
@@ -108,10 +113,17 @@ class OptimalitySystem:
                 form += target.gradient(self.state, adjoint_tests, measures)
         return exact_form(form)
 
+    @cached_property
+    def law_models(self) -> dict[ControlTerm, LawModel]:
+        """What stands in for each law with kinks in a Newton step."""
+        models = {term: term.law_model(self.measures) for term in self.resolved.controls}
+        return {term: model for term, model in models.items() if model is not None}
+
     def linearise(self) -> tuple[Blocks, bool]:
         """The blocks of a Newton step, and whether one step is all that it takes."""
         symbols = self.spaces.symbols()
-        return linearise(self.residual(*self.tests(symbols)), self.iterate.functions, symbols)
+        residual = self.residual(*self.tests(symbols), with_models=True)
+        return linearise(residual, self.iterate.functions, symbols, bool(self.law_models))
 
     def tests(self, symbols: tuple[ufl.Coefficient, ...]) -> tuple[Fields, Fields | None]:
         """The tests of both equations in a symbol for each space, scaled as in a Newton step."""
@@ -137,17 +149,16 @@ class OptimalitySystem:
         self.operators.warn_if_unstable()
         if not self.operators.changes_state:
             problem.check_anchored()
-        self.set_gamma(float(problem.gamma.value))
+        self._rebalance()
 
     @property
     def gamma(self) -> float:
-        """The problem's gamma, or a larger one while Newton's method is on its way."""
-        return float(self.resolved.price.value)
+        """The problem's gamma."""
+        return float(self.resolved.gamma.value)
 
-    def set_gamma(self, gamma: float, deciding: float | None = None) -> None:
-        """Change gamma, and keep the iterate's adjoint. ``deciding`` is as in ``ControlLaw``."""
-        problem = self.resolved
-        problem.price.value, problem.deciding_price.value = gamma, deciding or gamma
+    def _rebalance(self) -> None:
+        """Fit the balance to gamma and the weights, and keep the iterate's adjoint."""
+        problem, gamma = self.resolved, self.gamma
         cheapest = min(term.weight for term in problem.controls)
         balance = np.sqrt(gamma * cheapest * (max(term.weight for term in problem.targets) or 1))
         if self.spaces.equations > 1 and balance != self.balance.value:

@@ -69,7 +69,7 @@ class Engine:
         with parallel_work(self._comm), self.timer.phase("set up"):
             self.system = system = OptimalitySystem(problem, **discretisation)
             blocks, is_linear = system.linearise()
-            reused = reused or bool(free_amplitudes(system))
+            reused = reused or bool(free_amplitudes(system) or system.law_models)
             kind, options = (
                 CondensedSystem if condense else WholeSystem,
                 chosen_options(petsc_options),

@@ -23,6 +23,9 @@ STAGE_FACTOR = 10
 ROUGHLY, EXACTLY = 0.1, 1e-6
 # The bounds cannot be met if the excess stalls although the penalty is this many times the cost.
 DOMINANT = 1e4
+# Or if, at the last stage's rate, meeting them would raise the cost by this factor. Only the mesh's
+# error yields to such forces.
+HOPELESS = 1e7
 
 
 class _Point(NamedTuple):
@@ -72,7 +75,8 @@ class PenaltyPath:
             gains.append(1 - excess / before)
             # While the penalty is too soft to matter, each stage gains more than all before.
             is_stalled = gains[-1] < min(0.02, max(*gains[:-1], 1e-9) / 2)
-            if is_stalled and self._stiffness * excess > DOMINANT * self._cost():
+            share = min(DOMINANT, HOPELESS * gains[-1])
+            if is_stalled and self._stiffness * excess > share * self._cost():
                 raise InputError(self._infeasible(solution))
             self._stiffness *= STAGE_FACTOR
 

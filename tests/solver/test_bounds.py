@@ -10,6 +10,7 @@ from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problem_samples import (
+    COMM,
     constant,
     difference,
     everything,
@@ -51,12 +52,34 @@ def test_order_two_in_a_number_of_steps_that_does_not_grow(dim, sizes):
     assert steps[-1] <= steps[0] <= 8
 
 
-@pytest.mark.parametrize("gamma", [1e-4, 1e-6, 1e-8])
-def test_a_cold_start_with_a_small_gamma(gamma):
+@pytest.mark.parametrize("gamma", [1e-4, 1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize(("dim", "n"), [(2, 16), (2, 32), (3, 4)])
+def test_a_cold_start_with_a_small_gamma(dim, n, gamma):
     control = hdg.DistributedControl(lower=0, upper=30)
-    report = hdg.solve(plain(unit(2, 16), gamma=gamma, control=control), method="multigrid").report
+    report = hdg.solve(plain(unit(dim, n), gamma=gamma, control=control), method="multigrid").report
     assert report.residual <= 1e-10
-    assert max(report.iterations_per_step) <= 60
+    assert report.newton_steps == len(report.iterations_per_step) <= 20
+    assert max(report.iterations_per_step) <= 40
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    "control",
+    [
+        hdg.DistributedControl(lower=lambda x: -40 * x[0], upper=30, sparsity=1e-4),
+        hdg.FluxControl(on=side(1, 1), lower=-1, upper=lambda x: 1 + x[0] ** 2),
+    ],
+)
+def test_the_interior_path_ends_where_the_law_holds(control, caplog):
+    problem = heated(unit(2, 8), gamma=1e-8, control=control)
+    with caplog.at_level("INFO", "hdg_ocp"):
+        solution = hdg.solve(problem)
+    assert COMM.rank > 0 or "inside the bounds" in caplog.text
+    # This takes the law as UFL, and not as the arrays of Newton's method.
+    assert (
+        difference(hdg.solve_state(problem, solution.control_expression), solution, ["state"])
+        < 1e-7
+    )
 
 
 CONTROLS = {

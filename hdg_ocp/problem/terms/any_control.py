@@ -7,7 +7,8 @@ from typing import ClassVar
 from hdg_ocp.mesh.domain import Where
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.parts import Datum, Immutable
-from hdg_ocp.problem.terms.control import Channel, ControlTerm
+from hdg_ocp.problem.terms.channel import Channel
+from hdg_ocp.problem.terms.control import ControlTerm
 from hdg_ocp.problem.terms.field_control import FieldControl
 from hdg_ocp.problem.terms.shape_control import ShapeControl
 

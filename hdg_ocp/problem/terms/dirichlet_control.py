@@ -24,7 +24,7 @@ from hdg_ocp.problem.equation import Equation, across
 from hdg_ocp.problem.fields import Fields, Nodal
 from hdg_ocp.problem.terms.any_control import AnyControl
 from hdg_ocp.problem.terms.base import Findings
-from hdg_ocp.problem.terms.control import Channel
+from hdg_ocp.problem.terms.channel import Channel
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, sum_shared
 

@@ -16,8 +16,10 @@ from hdg_ocp.problem.conversion import Role
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.fields import Fields, Nodal
 from hdg_ocp.problem.terms.base import Findings
-from hdg_ocp.problem.terms.control import Channel, ControlTerm
+from hdg_ocp.problem.terms.channel import Channel
+from hdg_ocp.problem.terms.control import ControlTerm
 from hdg_ocp.problem.terms.law import ControlLaw, ControlResult
+from hdg_ocp.problem.terms.law_model import LawModel
 
 
 class FieldControl(ControlTerm):
@@ -47,7 +49,7 @@ class FieldControl(ControlTerm):
 
         weight = equation.data.convert(stated.weight, Role(f"{name}.weight", self.region))
         bounds = optional("lower", -np.inf), optional("upper", np.inf)
-        self.law = ControlLaw(equation.price, weight, *bounds, optional("sparsity", 0))
+        self.law = ControlLaw(equation.gamma, weight, *bounds, optional("sparsity", 0))
         self.has_kinks = not self.law.is_linear
 
     def check(self) -> None:
@@ -64,7 +66,7 @@ class FieldControl(ControlTerm):
         """The control."""
         if self._given is not None:
             return self._given
-        return self.law(self.channel.acting(adjoint), self._equation.deciding_price)
+        return self.law(self.channel.acting(adjoint))
 
     def load(self, adjoint: Fields, tests: Fields, measures: Measures) -> ufl.Form:
         """The control, on the right-hand side of the state equation."""
@@ -83,19 +85,16 @@ class FieldControl(ControlTerm):
             "sparsity": [] if law.sparsity is None else [(law.sparsity * abs(u), measure)],
         }
 
-    def dual_slopes(
-        self, adjoint: Fields, step: Fields, length: Expr, measures: Measures
-    ) -> tuple[Integrand, Integrand, Integrand]:
-        """The predicted and the actual change of the control times the step's, and its square."""
-        if not self.follows_law:
-            return [], [], []
-        law, measure = self.law, measures.for_data(self.region)
-        z, dz = ufl.variable(self.channel.acting(adjoint)), self.channel.acting(step)
-        return (
-            [(ufl.diff(law(z), z) * dz**2, measure)],
-            [((law(z + length * dz) - law(z)) * dz, measure)],
-            [(dz**2 / law.weight, measure)],
-        )
+    def law_model(self, measures: Measures) -> LawModel | None:
+        """For a law with kinks, a new linear model of it."""
+        degree = self._equation.degree
+        return LawModel(self.law, self.channel, measures, degree) if self.has_kinks else None
+
+    def curvature(self, step: Fields, measures: Measures) -> Integrand:
+        """For a linear law, its change times the adjoint's, in a step of the adjoint."""
+        if self.has_kinks or not self.follows_law:
+            return []
+        return [(self.value(step) * self.channel.acting(step), measures.for_data(self.region))]
 
     def given(self, value: Any, direction: Any = None, step: Expr | None = None) -> ControlTerm:
         """The same control, held at ``value + step * direction`` whatever its law."""

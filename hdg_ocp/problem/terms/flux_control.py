@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.terms.any_control import AnyControl
-from hdg_ocp.problem.terms.control import Channel
+from hdg_ocp.problem.terms.channel import Channel
 from hdg_ocp.runtime.parallel import anywhere
 
 

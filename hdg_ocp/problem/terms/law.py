@@ -34,19 +34,15 @@ class ControlLaw:
         """Whether the control is just z / (weight gamma)."""
         return self.lower is None and self.upper is None and self.sparsity is None
 
-    def __call__(self, z: Expr, deciding_gamma: Expr | None = None) -> Expr:
-        """The projection onto the bounds of the shrunken z / (weight gamma).
-
-        A ``deciding_gamma`` takes gamma's place in deciding where the bounds are active.
-        """
+    def __call__(self, z: Expr) -> Expr:
+        """The projection onto the bounds of the shrunken z / (weight gamma)."""
         if self.sparsity is not None:
             z = ufl.max_value(z - self.sparsity, 0) + ufl.min_value(z + self.sparsity, 0)
         u = z / (self.weight * self.gamma)
-        free = u if deciding_gamma is None else z / (self.weight * deciding_gamma)
         if self.lower is not None:
-            u = ufl.conditional(ufl.lt(free, self.lower), self.lower, u)
+            u = ufl.max_value(u, self.lower)
         if self.upper is not None:
-            u = ufl.conditional(ufl.gt(free, self.upper), self.upper, u)
+            u = ufl.min_value(u, self.upper)
         return u
 
     def on(self, grid: Grid, region: Region, z: Expr) -> Expr:

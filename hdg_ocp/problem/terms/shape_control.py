@@ -20,7 +20,8 @@ from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.fields import Fields, Nodal
 from hdg_ocp.problem.parts import Datum, numbers
 from hdg_ocp.problem.terms.base import Findings
-from hdg_ocp.problem.terms.control import Amplitudes, Channel, ControlTerm
+from hdg_ocp.problem.terms.channel import Channel
+from hdg_ocp.problem.terms.control import Amplitudes, ControlTerm
 from hdg_ocp.problem.terms.law import ControlResult
 from hdg_ocp.runtime.arrays import Array
 
@@ -171,7 +172,7 @@ class ShapeControl(ControlTerm, Amplitudes):
 
     def cost_sums(self, state: Nodal) -> dict[str, float]:
         """The price of the amplitudes, and their sizes."""
-        price = self._equation.price.value * self.weights @ self.values**2 / 2
+        price = self._equation.gamma.value * self.weights @ self.values**2 / 2
         return {"control": float(price), "sparsity": float(self.sparsity @ np.abs(self.values))}
 
     def given(self, value: Any, direction: Any = None, step: Expr | None = None) -> ControlTerm:
@@ -198,7 +199,7 @@ class ShapeControl(ControlTerm, Amplitudes):
 
     def slope(self, adjoint: Fields, arrays: Nodal, measures: Measures) -> float:
         """The gradient weight gamma a - (shape, z), in the given direction."""
-        gradient = self._equation.price.value * self.weights * self.values - self.pull(arrays)
+        gradient = self._equation.gamma.value * self.weights * self.values - self.pull(arrays)
         return float(gradient @ self._direction)
 
     def report(self, findings: Findings) -> None:
