@@ -18,7 +18,7 @@ from hdg_ocp.forms import HDGForms
 from hdg_ocp.mesh.domain import Domain, Group
 from hdg_ocp.mesh.files import read_field, read_mesh
 from hdg_ocp.mesh.integrals import l2_norm
-from hdg_ocp.output import load, plot, plot_convergence, plot_trade_off, save, write
+from hdg_ocp.output import load, plot, plot_convergence, plot_history, plot_trade_off, save, write
 from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.statement import ControlProblem
@@ -77,6 +77,7 @@ __all__ = [
     "paper_example",
     "plot",
     "plot_convergence",
+    "plot_history",
     "plot_trade_off",
     "postprocess",
     "read_field",

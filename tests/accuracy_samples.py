@@ -129,6 +129,18 @@ def layers(n, diffusion=1e-3):
     return hdg.manufacture(msh, state=e(a) * e(b), adjoint=e(1 - a) * e(1 - b), **data).problem
 
 
+def layers_cost(diffusion=1e-3):
+    """Half the squares of z and of y - target = diffusion laplace z + velocity . grad z."""
+    s, weights = np.polynomial.legendre.leggauss(1000)
+    s, weights = (s + 1) / 2, weights / 2
+    layer = np.exp(-s / diffusion) / (1 - np.exp(-1 / diffusion))
+    # z = f(a) f(b), and g = diffusion f'' + f' / sqrt 2.
+    f = 1 - s - layer + np.exp(-1 / diffusion) / (1 - np.exp(-1 / diffusion))
+    g = -layer / diffusion + (layer / diffusion - 1) / np.sqrt(2)
+    ff, fg, gg = (weights @ product for product in (f * f, f * g, g * g))
+    return ff * gg + fg**2 + ff**2 / 2
+
+
 REFERENCES = {
     "mother problem": (mother, 1e-3 / (8 * (1 + 4e-3 * np.pi**4))),
     "piecewise target": (piecewise_target, 1.5831919e-1),

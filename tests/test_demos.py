@@ -83,3 +83,10 @@ def test_boundary_layers(folder):
 
 def test_custom_forms(folder):
     assert table(demo("custom_forms", folder))[-1][2] == pytest.approx(2, abs=0.05)
+
+
+def test_adaptive(folder):
+    *_, (_, cost, estimated, true) = table(demo("adaptive", folder, ranks=2))
+    assert cost == pytest.approx(0.986286653, rel=1e-6)
+    assert estimated == pytest.approx(true, rel=0.5)
+    assert (folder / "results/adaptive.png").exists()

@@ -38,6 +38,8 @@ def refined(
         max_facets: The most facets that the new mesh may have.
     """
     comm, dim, first = grid.comm, grid.tdim, grid.facet_map.size_global
+    if max_facets < LEAST_GROWTH * first:
+        return None
     wanted = min(MOST_GROWTH * first, max_facets)
     predict = _Prediction(grid, errors, rough, degree)
     msh, ancestors, facets = grid.given_mesh, np.arange(grid.num_cells), first
@@ -48,7 +50,7 @@ def refined(
         shares = predict(corners, ancestors)
         is_enough = comm.allreduce(shares.sum()) <= goal and facets >= LEAST_GROWTH * first
         room = (wanted - facets) / added
-        if is_enough or (facets > first and facets > 0.85 * wanted):
+        if is_enough or facets - first > 0.85 * (wanted - first):
             break
         shares[np.ptp(corners, axis=1).max(axis=1) < SMALLEST * abs(corners).max(axis=(1, 2))] = 0
         if not anywhere(comm, marked := _bulk(comm, shares, room)):
@@ -58,8 +60,7 @@ def refined(
             added *= 3
             continue
         msh, ancestors, facets = finer, ancestors[parents], _facets(finer)
-    is_stuck = facets == first or max_facets < LEAST_GROWTH * first
-    return None if is_stuck else Refinement(grid, msh, ancestors)
+    return None if facets == first else Refinement(grid, msh, ancestors)
 
 
 class _Prediction:

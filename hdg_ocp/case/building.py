@@ -13,7 +13,7 @@ from dolfinx import mesh
 
 from hdg_ocp.case import memory
 from hdg_ocp.case.binding import Binding
-from hdg_ocp.case.reading import SOLVER, Case
+from hdg_ocp.case.reading import ACCURACY, SOLVER, Case
 from hdg_ocp.condensation.spaces import MAX_DEGREE
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain
@@ -25,12 +25,13 @@ CELLS_PER_BLOCK = {"triangle": 2, "quadrilateral": 1, "tetrahedron": 6, "hexahed
 # The package's messages begin with the name of a datum. These are Python's words for a case's.
 _REWORDINGS = {
     r"^(lower|upper|sparsity)\b": r"control.\1",
-    rf"^({'|'.join(SOLVER)})\b": r"solver.\1",
+    rf"^({'|'.join(SOLVER | ACCURACY)})\b": r"solver.\1",
     r"^The (\w+Control)": r"control: the \1",
     r" A fem\.Constant may stand for numbers\.": "",
     r"Give lower=, upper= or both": "Give lower, upper or both",
     r", or use solve_state": "",
     r"^With no Dirichlet": "boundary: with no Dirichlet",
+    r"^adapt cannot": "solver.tolerance: the solver cannot",
     r"^multigrid works": "solver.method: multigrid works",
     r"the key None": 'the key "*"',
     r"\[None\]": '["*"]',

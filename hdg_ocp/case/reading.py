@@ -32,6 +32,7 @@ class Case:
         domain: ``file`` and perhaps ``tags``, or else ``corners``, ``n`` and ``cell_type``.
         problem: The arguments of ``ControlProblem``, with formulas and parts yet to be built.
         solver: Those of ``Solver``.
+        accuracy: Those of the keys ``ACCURACY`` that it gives.
         folder: Where the results go.
         picture: Whether they include a picture.
     """
@@ -41,6 +42,7 @@ class Case:
     domain: dict[str, Any]
     problem: dict[str, Any]
     solver: dict[str, Any]
+    accuracy: dict[str, Any]
     folder: Path
     picture: bool
 
@@ -77,7 +79,8 @@ def parse_case(text: str, path: Path) -> Case:
     if "tags" in domain:
         domain["tags"] = [values.located(file, path.parent) for file in domain["tags"]]
     folder = values.located(output.get("folder", f"results/{path.stem}"), path.parent)
-    return Case(path, text, domain, found, solver, folder, output.get("picture", True))
+    accuracy = {key: solver.pop(key) for key in ACCURACY if key in solver}
+    return Case(path, text, domain, found, solver, accuracy, folder, output.get("picture", True))
 
 
 def _section(value: Any, key: str, readers: Mapping[str, Reader], **options: Any) -> dict[str, Any]:
@@ -169,6 +172,12 @@ SOLVER: dict[str, Reader] = {
     "quadrature_degree": values.whole,
     "petsc_options": _petsc_options,
 }
+# These stand in [solver] too.
+ACCURACY: dict[str, Reader] = {
+    "tolerance": values.positive,
+    "max_unknowns": partial(values.whole, least=2),
+    "estimate": values.switch,
+}
 OUTPUT: dict[str, Reader] = {"folder": values.path, "picture": values.switch}
 CASE: dict[str, Reader] = {
     "format": values.whole,
@@ -179,7 +188,7 @@ CASE: dict[str, Reader] = {
     "boundary": partial(_datum_or_parts, kinds=parts.CONDITIONS),
     "control": partial(_parts, kinds=parts.CONTROLS),
     "constraints": partial(_parts, kinds=parts.CONSTRAINTS),
-    "solver": partial(_section, readers=SOLVER),
+    "solver": partial(_section, readers=SOLVER | ACCURACY),
     "output": partial(_section, readers=OUTPUT),
 }
 REQUIRED = {
@@ -193,7 +202,7 @@ ADVICE = {
     **dict.fromkeys(CASE, "It belongs at the top of the file, above the first [table]."),
     **dict.fromkeys(DOMAIN, "It belongs in [domain]."),
     "file": 'It belongs in [domain], or to a [[target]] with type = "PointTarget".',
-    **dict.fromkeys(SOLVER, "It belongs in [solver]."),
+    **dict.fromkeys(SOLVER | ACCURACY, "It belongs in [solver]."),
     **dict.fromkeys(OUTPUT, "It belongs in [output]."),
     **dict.fromkeys(["lower", "upper"], "It belongs in [control], or in [constraints]."),
     **dict.fromkeys(["sparsity", "shapes"], "It belongs in [control]."),

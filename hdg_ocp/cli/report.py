@@ -11,7 +11,7 @@ import numpy as np
 
 import hdg_ocp as hdg
 from hdg_ocp.case import Case
-from hdg_ocp.case.reading import SOLVER
+from hdg_ocp.case.reading import ACCURACY, SOLVER
 from hdg_ocp.case.text import parse_toml
 from hdg_ocp.cli.results import file_names
 from hdg_ocp.mesh.domain import Facets
@@ -19,15 +19,20 @@ from hdg_ocp.runtime import stack
 from hdg_ocp.runtime.parallel import anywhere, sum_shared
 
 REPORT_FORMAT = 1
+LEVEL_KEYS = ("trace_unknowns", "cost", "cost_error", "indicator_sum")
 
 
-def make_report(case: Case, solution: hdg.Solution, seconds: float) -> dict[str, Any]:
+def make_report(
+    case: Case, solution: hdg.Solution, seconds: float, cost_error: float | None
+) -> dict[str, Any]:
     """All that is known of a solve, as JSON's types. Collective."""
     grid, topology = solution.problem.domain.grid, solution.problem.mesh.topology
     report = solution.report
     return {
         "format": REPORT_FORMAT,
         "cost": solution.cost,
+        "cost_error": cost_error,
+        "history": [{key: getattr(level, key) for key in LEVEL_KEYS} for level in solution.history],
         "cost_parts": dict(solution.cost_parts),
         "control_range": control_range(solution),
         "controls": [
@@ -95,6 +100,7 @@ def _settings(case: Case) -> dict[str, Any]:
     """Gamma and the solver's options as they were used: defaults, then the case, then flags."""
     parameters = inspect.signature(hdg.Solver).parameters
     options = {key: case.solver.get(key, parameters[key].default) for key in SOLVER}
+    options |= {key: case.accuracy.get(key) for key in ACCURACY}
     written = parse_toml(case.text).get("solver", {})
     options |= {key: written.get(key) for key in ("tau", "tau_2")}
     command_line = stack.split_petsc_arguments(sys.argv[1:])[1]

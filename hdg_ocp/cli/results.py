@@ -15,12 +15,18 @@ import hdg_ocp as hdg
 from hdg_ocp.case import Case
 from hdg_ocp.output.files import durable, writing_to
 
-FILES = {"fields": "solution.pvd", "picture": "solution.png", "report": "report.json"}
+FILES = {
+    "fields": "solution.pvd",
+    "picture": "solution.png",
+    "history": "history.png",
+    "report": "report.json",
+}
 
 
 def file_names(case: Case) -> dict[str, str]:
     """The files that a case writes."""
-    return {kind: name for kind, name in FILES.items() if case.picture or kind != "picture"}
+    wanted = {"picture": case.picture, "history": case.picture and "tolerance" in case.accuracy}
+    return {kind: name for kind, name in FILES.items() if wanted.get(kind, True)}
 
 
 @contextmanager
@@ -67,7 +73,7 @@ def write_results(
     """Draft the picture and the report, write the fields, and only then put the drafts in place."""
     comm, folder = solution.problem.mesh.comm, case.folder
     stamp = comm.bcast(secrets.token_hex(6))
-    drafts = {kind: folder / f".{stamp}-{FILES[kind]}" for kind in ("picture", "report")}
+    drafts = {kind: folder / f".{stamp}-{FILES[kind]}" for kind in FILES if kind != "fields"}
     try:
         with _blaming(destination):
             with writing_to(comm, folder):
@@ -77,6 +83,8 @@ def write_results(
                         file.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
             if case.picture:
                 hdg.plot(solution, drafts["picture"])
+            if "history" in file_names(case):
+                hdg.plot_history(solution, drafts["history"])
             hdg.write(solution, folder / FILES["fields"])
             with writing_to(comm, folder):
                 if comm.rank == 0:

@@ -70,6 +70,7 @@ def _parser() -> _Parser:
     add("path", metavar="CASE", type=Path, help="the case file")
     add("--degree", metavar="K", help="the polynomial degree, in place of the case's")
     add("--gamma", help="the price of the control, in place of the case's")
+    add("--tolerance", help="refine the mesh until the cost has this relative error")
     add("--method", help=f"{', '.join(METHODS)}; in place of the case's")
     add("-o", "--output", metavar="FOLDER", help="where the results go, in place of the case's")
     add("--no-memory-check", action="store_true", help="try a problem that seems too large")

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import hdg_ocp as hdg
 from hdg_ocp.case import Case, build_problem, naming_keys, read_case, solver_options, values
 from hdg_ocp.case.reading import SOLVER
+from hdg_ocp.cli.accuracy import cost_error, solve_to_tolerance
 from hdg_ocp.cli.report import make_report
 from hdg_ocp.cli.results import check_folder, write_results
 from hdg_ocp.cli.summary import summarise
@@ -16,7 +17,7 @@ from hdg_ocp.runtime.parallel import log
 
 
 def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: str | None) -> None:
-    """Solve a case, with ``gamma``, ``degree`` and ``method`` overridden unless they are None."""
+    """Solve a case, with those of its keys overridden whose flags are not None."""
     comm, start = MPI.COMM_WORLD, time.perf_counter()
     case = _overridden(read_case(path), output, **overrides)
     destination = f"{path}: output.folder" if output is None else "--output"
@@ -28,17 +29,26 @@ def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: st
     log(comm, "solving")
     try:
         with naming_keys(case):
-            solution = hdg.solve(problem, **options)
+            if "tolerance" in case.accuracy:
+                solution = solve_to_tolerance(case, problem, options, not no_memory_check)
+            else:
+                solution = hdg.solve(problem, **options)
     except hdg.ConvergenceError as error:
         raise hdg.ConvergenceError(f"{path}: {error}") from error
 
-    report = make_report(case, solution, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    report = make_report(case, solution, seconds, cost_error(case, solution))
     log(comm, f"writing to {case.folder}")
     write_results(case, solution, report, destination)
     summarise(case, report)
 
 
-def _overridden(case: Case, output: str | None, gamma: str | None, **options: str | None) -> Case:
+def _overridden(
+    case: Case, output: str | None, gamma: str | None, tolerance: str | None, **options: str | None
+) -> Case:
+    if tolerance is not None:
+        wanted = {"tolerance": values.positive(tolerance, "--tolerance")}
+        case = replace(case, accuracy=case.accuracy | wanted)
     if gamma is not None:
         case = replace(case, problem={**case.problem, "gamma": values.positive(gamma, "--gamma")})
     if output is not None:

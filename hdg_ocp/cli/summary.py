@@ -5,6 +5,7 @@ from typing import Any
 
 from hdg_ocp.case import Case
 from hdg_ocp.cli.console import say_rows
+from hdg_ocp.solution.results import Level
 
 # Longer lists are left to the report.
 MAX_LISTED = 12
@@ -17,9 +18,13 @@ def summarise(case: Case, report: dict[str, Any]) -> None:
 
 def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     solve = report["report"]
+    for number, level in enumerate(report["history"], start=1):
+        yield f"mesh {number}", str(Level(**level))
     yield "cost", f"{report['cost']:.6e}"
     for name, part in report["cost_parts"].items():
         yield f"  {name}", f"{part:.6e}"
+    error = report["cost_error"]
+    yield "cost's error", "not estimated" if error is None else f"{error:+.1e} (estimated)"
     for index, control in enumerate(report["controls"]):
         name = f"control[{index}]" if len(report["controls"]) > 1 else "control"
         yield f"{name} range", "{:.6g} to {:.6g}".format(*control["range"])

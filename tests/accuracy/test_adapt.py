@@ -52,7 +52,14 @@ def test_the_limit_on_the_unknowns(folder):
     sizes = [level.trace_unknowns for level in solution.history]
     assert all(a < b for a, b in pairwise(sizes))
     assert 2000 < sizes[-1] <= 3000
-    assert hdg.load(hdg.save(solution, folder / "last.h5")).history == solution.history
+    loaded = hdg.load(hdg.save(solution, folder / "last.h5"))
+    assert loaded.history == solution.history
+    cells = COMM.allreduce(solution.problem.domain.grid.num_cells)
+    if figure := hdg.plot_history(loaded):
+        assert len(figure.axes[0].collections[0].get_paths()) == cells
+        assert list(figure.axes[-1].lines[0].get_xdata()) == sizes
+    with pytest.raises(hdg.InputError, match="no history"):
+        hdg.plot_history(replace(solution, history=()))
 
 
 def test_a_cost_of_zero_needs_no_refinement():

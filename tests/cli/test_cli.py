@@ -1,6 +1,7 @@
 """The command: what it prints and writes, and how it ends."""
 
 import json
+import math
 
 from mpi4py import MPI
 
@@ -91,6 +92,33 @@ def test_amplitudes_readings_and_the_excess_are_printed_and_reported(command, fo
         "control[0] amplitudes {:.6g}, {:.6g} control[1]".format(*report["amplitudes"]) in summary
     )
     assert f"readings {first:.6g}, {second:.6g} excess over bounds" in summary
+
+
+def test_the_error_is_estimated_and_a_tolerance_refines(command, case, folder):
+    exact = 1e-3 / (8 * (1 + 4e-3 * math.pi**4))
+
+    def solved(path, *flags):
+        summary = command("solve", path, "-q", "-o", folder, *flags)
+        return summary, json.loads((folder / "report.json").read_text())
+
+    summary, report = solved(case, "--tolerance", "1e-4")
+    assert report["cost"] == report["history"][-1]["cost"] == pytest.approx(exact, rel=1e-4)
+    assert summary.count("trace unknowns, cost") == len(report["history"]) > 1
+    assert (folder / report["files"]["history"]).exists()
+    COMM.barrier()
+
+    summary, report = solved(case)
+    assert report["cost_error"] == pytest.approx(exact - report["cost"], rel=0.1)
+    assert f"{report['cost_error']:+.1e} (estimated)" in summary
+    assert not (folder / "history.png").exists()
+
+    start = MANUAL[0] + "[solver]\n"
+    assert "not estimated" in solved(put(case, start + "estimate = false"))[0]
+    assert (
+        "warning: adapt stopped"
+        in solved(put(case, start + "tolerance = 1e-9\nmax_unknowns = 99"))[0]
+    )
+    assert "solver.tolerance is" in command("solve", put(case, start + "tolerance = 2"), code=2)
 
 
 def test_flags_override_the_case_and_reach_the_report(command, case, folder):

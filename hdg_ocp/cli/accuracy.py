@@ -1,0 +1,46 @@
+"""The error of a case's cost: refined to its tolerance, or else estimated where that is cheap."""
+
+from typing import Any
+
+import hdg_ocp as hdg
+from hdg_ocp.accuracy.adaptation import MAX_UNKNOWNS
+from hdg_ocp.case import Case, memory
+from hdg_ocp.runtime.memory import available
+from hdg_ocp.runtime.parallel import log, warn
+
+# Beyond this many trace unknowns, the error is estimated only if the case asks for it.
+ESTIMATE_UP_TO = 300_000
+
+
+def solve_to_tolerance(
+    case: Case, problem: hdg.ControlProblem, options: dict[str, Any], check_memory: bool
+) -> hdg.Solution:
+    """Refine as the case asks. Without a limit of its own, stop before the memory runs out."""
+    limit = min(MAX_UNKNOWNS, _room(case, problem)) if check_memory else MAX_UNKNOWNS
+    limit = case.accuracy.get("max_unknowns", limit)
+    return hdg.adapt(problem, tolerance=case.accuracy["tolerance"], max_unknowns=limit, **options)
+
+
+def cost_error(case: Case, solution: hdg.Solution) -> float | None:
+    """The estimated error, or None. A failure here does not lose the solution."""
+    if solution.history:
+        return solution.history[-1].cost_error
+    comm, unknowns = solution.problem.mesh.comm, solution.report.trace_unknowns
+    is_cheap = unknowns <= min(ESTIMATE_UP_TO, _room(case, solution.problem))
+    if not case.accuracy.get("estimate", is_cheap):
+        return None
+    log(comm, "estimating the error")
+    try:
+        return hdg.estimate(solution).cost_error
+    except (hdg.InputError, hdg.ConvergenceError) as error:
+        warn(comm, [f"The cost's error was not estimated. {error}"])
+        return None
+
+
+def _room(case: Case, problem: hdg.ControlProblem) -> int:
+    """The most trace unknowns for which the estimate's solve of one degree more fits in memory."""
+    cell, degree = problem.mesh.topology.cell_name(), case.solver.get("degree", 1)
+    cells, is_direct = 1e5, case.solver.get("method") == "direct"
+    unknowns = memory.estimate(cell, cells, degree, is_direct)[0]
+    needed = memory.estimate(cell, cells, degree + 1, is_direct)[1]
+    return int(min(unknowns * available(problem.mesh.comm) / needed, 2**62))
