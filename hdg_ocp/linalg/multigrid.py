@@ -141,7 +141,7 @@ class Multigrid(Method):
             subdomain = widened(subdomain, equations, layers)
         if strength.is_robust and not self._is_convective:
             order = front_order(subdomain, equations)
-        smoother = Smoother(subdomain, strength.fill, order)
+        smoother = Smoother(subdomain, equations, strength.fill, order)
         ksp.setOperators(subdomain.matrix)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(smoother)

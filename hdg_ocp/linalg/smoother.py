@@ -21,12 +21,13 @@ class Smoother:
 
     Args:
         subdomain: The rows.
+        equations: The number of equations, which are interleaved in a block.
         fill: About how many blocks the factors may add for each of the matrix's; 0 gives ILU(0).
         order: The order in which to eliminate the rows; None keeps their own.
     """
 
     def __init__(
-        self, subdomain: Subdomain, fill: float, order: NDArray[np.integer] | None
+        self, subdomain: Subdomain, equations: int, fill: float, order: NDArray[np.integer] | None
     ) -> None:
         comm, size = subdomain.matrix.getComm().tompi4py(), subdomain.size
         self._library, self._borrowed = LIBRARY.load(comm), Borrowed()
@@ -42,6 +43,7 @@ class Smoother:
         factor = {
             "rows": rows,
             "size": size,
+            "equations": equations,
             "owned": subdomain.owned,
             "room": room,
             "fill": round(fill * blocks / max(rows, 1) / 2),

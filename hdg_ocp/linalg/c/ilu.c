@@ -98,12 +98,19 @@ static inline int invert(float* block, size_t b, double* work) {
   return 1;
 }
 
-/* Of a padded block; 1 for the identity. */
-static inline float norm_of(const float* block, size_t b) {
-  float sum = 0;
-#pragma omp simd reduction(+ : sum)
-  for (size_t i = 0; i < b * padded(b); ++i) sum += block[i] * block[i];
-  return sqrtf(sum / b);
+/* Of a padded block; 1 for the identity. Of two equations, the couplings count by their product.
+ * So the norm does not depend on the units of either, and ignores a huge coupling one way. */
+static inline float norm_of(const hdg_ilu* f, const float* block, size_t b) {
+  run squares[2] = {{0}, {0}}; /* of the even and the odd columns */
+  for (size_t j = 0; j < b; ++j)
+    for (size_t top = 0; top < b; top += RUN) {
+      const run part = *(const run*)(block + j * padded(b) + top);
+      squares[j % 2] += part * part;
+    }
+  const run even = squares[0], odd = squares[1];
+  const float own = even[0] + even[2] + even[4] + even[6] + odd[1] + odd[3] + odd[5] + odd[7];
+  const float up = odd[0] + odd[2] + odd[4] + odd[6], down = even[1] + even[3] + even[5] + even[7];
+  return sqrtf((own + (f->equations == 2 ? 2 * sqrtf(up) * sqrtf(down) : up + down)) / b);
 }
 
 #define FOR_BLOCKS(matrix, row, part, k)                                                     \
@@ -146,13 +153,13 @@ static inline int eliminate(const hdg_ilu* f, size_t b, int r, open_row* row) {
       if (row->columns[k] > done && row->columns[k] < column) column = row->columns[k];
     if ((done = column) == r) return lower - f->lower[r];
     const float* block = block_in(row, b, column);
-    if (row->place[column] > row->original && drops(row, norm_of(block, b), row->least[column])) continue;
+    if (row->place[column] > row->original && drops(row, norm_of(f, block, b), row->least[column])) continue;
 
     const size_t diagonal = f->upper[column] - 1;
     memset(row->factor, 0, b * padded(b) * sizeof(float));
     add_product(row->factor, 1, block, f->blocks + diagonal * b * b, b);
     store(f, b, lower++, column, row->factor);
-    const float size = norm_of(row->factor, b);
+    const float size = norm_of(f, row->factor, b);
     for (size_t u = f->upper[column + 1]; u < diagonal; ++u) {
       /* Several products add up in a block, so each may be smaller than the tolerance. */
       const float fill = size * row->norms[u];
@@ -166,12 +173,12 @@ static inline int eliminate(const hdg_ilu* f, size_t b, int r, open_row* row) {
 
 /* Dropping fill can make a sweep amplify some errors, so a pivot grows with what its row drops.
  * The numbers are found by experiment. */
-static inline void compensate(float* pivot, size_t b, const open_row* row, int has_fill) {
-  if (has_fill) { /* Anisotropy leaves pivots nearly singular, even beyond single precision. */
+static inline void compensate(const hdg_ilu* f, size_t b, float* pivot, const open_row* row) {
+  if (f->fill) { /* Anisotropy leaves pivots nearly singular, even beyond single precision. */
     const float shift = 0.5f * sqrtf(row->dropped_squares) + 1e-6f;
     for (size_t i = 0; i < b * padded(b); i += padded(b) + 1) pivot[i] += copysignf(shift, pivot[i]);
   } else { /* ILU(0) always drops much. Only an excess harms, as on unstructured tetrahedra. */
-    const float growth = 1 + 0.6f * fmaxf(0, row->dropped / norm_of(pivot, b) - 0.3f);
+    const float growth = 1 + 0.6f * fmaxf(0, row->dropped / norm_of(f, pivot, b) - 0.3f);
     for (size_t i = 0; i < b * padded(b); ++i) pivot[i] *= growth;
   }
 }
@@ -182,7 +189,7 @@ static inline float threshold(const hdg_ilu* f, size_t b, int r, open_row* row) 
   for (int k = 0; k <= f->fill; ++k) largest[k] = WORTHLESS;
   for (int k = 0; k < row->count; ++k) {
     if (row->columns[k] <= r) continue;
-    const float size = row->sizes[k] = norm_of(row->blocks + k * b * padded(b), b);
+    const float size = row->sizes[k] = norm_of(f, row->blocks + k * b * padded(b), b);
     int at = f->fill;
     if (k < row->original || !(size > largest[at])) continue;
     for (; at > 0 && largest[at - 1] < size; --at) largest[at] = largest[at - 1];
@@ -221,7 +228,7 @@ static inline int factorise(const hdg_ilu* f, size_t b, const hdg_matrix* a, ope
       row->norms[upper] = row->sizes[k];
     }
     f->upper[r + 1] = upper;
-    compensate(pivot, b, row, f->fill);
+    compensate(f, b, pivot, row);
     if (!invert(store(f, b, diagonal, r, pivot), b, row->inversion)) return HDG_LINALG_SINGULAR;
   }
   return HDG_LINALG_OK;

@@ -25,6 +25,7 @@ enum { HDG_ILU_RUN = 8 };
 typedef struct {
   int rows;
   int size;             /* of a block */
+  int equations;        /* which are interleaved in a block */
   int owned;            /* the matrix's rows that this rank owns; the others follow them */
   int fill;             /* the blocks that a row of U may have beyond the matrix's */
   int room;             /* for blocks, no fewer than the matrix has */
