@@ -16,21 +16,19 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
 from hdg_ocp.runtime.parallel import collective
 
-SHORTEST_STEP = 0.01
 
-
-def front_order(subdomain: Subdomain, equations: int) -> NDArray[np.intp]:
+def front_order(subdomain: Subdomain, equations: int, weight: float) -> NDArray[np.intp]:
     """The rows as a front meets them that lies across the strong couplings, overlap included.
 
     Fill within a front decays fast across fibres and slowly along them. So this is reverse
-    Cuthill-McKee in which each step is as long as its coupling is strong.
+    Cuthill-McKee in which a step is longer by ``weight`` times the strength of its coupling.
     """
     from scipy.sparse import csgraph, csr_array  # Slow to load, and often not needed.
 
     subdomain.complete()
     rows, columns, sizes = subdomain.couplings(equations)
     count = len(subdomain.numbers)
-    graph = csr_array((sizes + SHORTEST_STEP, (rows, columns)), (count, count))
+    graph = csr_array((1 + weight * sizes, (rows, columns)), (count, count))
     parts, order = csgraph.connected_components(graph, directed=False)[1], np.arange(count)
     # The first pass finds a far end of each connected part, from which the second starts.
     for _ in range(2 if count else 0):

@@ -19,8 +19,8 @@ typedef float run __attribute__((vector_size(RUN * sizeof(float)), aligned(4), m
 /* Smaller values become zero: arithmetic near underflow is very slow on some processors. */
 static const float NEGLIGIBLE = 1e-25f;
 
-/* Fill below this size is not worth keeping. */
-static const float WORTHLESS = 1e-5f;
+/* Fill below this size is not worth keeping. Along very flat cells, the couplings are tiny. */
+static const float WORTHLESS = 1e-9f;
 
 /* The most blocks in a row while it is eliminated. */
 enum { LONGEST = 1024 };
