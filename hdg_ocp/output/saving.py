@@ -3,8 +3,9 @@
 The file holds a header in JSON (``saved_values``) and tables with a row for each node or cell
 (``saved_tables``). Each rank writes and reads only its own rows, and every block has a checksum.
 
-io4dolfinx does not serve: it needs ADIOS2 or an h5py built with MPI, which pip's and conda-forge's
-usual ones are not, and it stores neither groups that overlap nor fields on the mesh of the facets.
+io4dolfinx does not serve. To write on several ranks it needs ADIOS2's Python package or an h5py
+built with MPI, which the usual installations lack, and its version 2 does not run on DOLFINx 0.9.
+It would also leave the groups that overlap, the header and the checksums to us.
 """
 
 import json

@@ -1,7 +1,10 @@
 """Fields from files are the polynomials that were written, on any mesh that the file covers."""
 
+import re
+
 from mpi4py import MPI
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -71,6 +74,42 @@ def test_a_series_in_xdmf_of_dolfinx(folder, cell):
         found = read_field(folder / "u.xdmf", domain, "P", step=-2)
         assert_is(found, lambda x: 2 * polynomial(x, 1), 1)
         assert_is(read_field(folder / "u.xdmf", domain, "DG"), lambda x: polynomial(x, 1), 0, True)
+
+
+@pytest.mark.parametrize("entries", [(1, 0, 0, 4), (1, 2, 3, 4)])
+def test_a_flat_tensor_however_it_is_padded(folder, entries):
+    msh = box("triangle")
+    k = fem.Function(fem.functionspace(msh, ("P", 1, (2, 2))), name="k")
+    k.interpolate(tensor := lambda x: np.outer(entries, 1 + x[0]))
+    with io.VTKFile(COMM, folder / "k.pvd", "w") as file:
+        file.write_function(k)
+    rows = np.outer(1 + POINTS[:, 0], np.pad(np.reshape(entries, (2, 2)), (0, 1)))
+    square = meshio.Mesh(POINTS, {"quad": [(0, 2, 8, 6)]}, {"k": rows})
+    on_first_rank(lambda: square.write(folder / "k.vtu"))
+    assert_is(read_field(folder / "k.pvd", msh), tensor, 1)
+    assert_is(read_field(folder / "k.vtu", msh), tensor, 1, True)
+
+
+def test_steps_that_are_parts_of_one_dataset(folder):
+    def write():
+        with h5py.File(folder / "a.h5", "w") as file:
+            file["x"], file["u"] = POINTS[None], np.outer([1, 2], POINTS[:, 0])
+
+    def grid(step):
+        item = '<DataItem Format="HDF" Dimensions="{}">a.h5:/{}</DataItem>'.format
+        return (
+            f'<Grid><Time Value="{step}"/><Geometry>{item("9 3", "x|0 0 0:1 1 1:1 9 3:1 9 3")}'
+            '</Geometry><Topology Type="Quadrilateral"><DataItem>0 2 8 6</DataItem></Topology>'
+            f'<Attribute Name="u">{item("9", f"u|{step} 0:1 1:1 9:2 9")}</Attribute></Grid>'
+        )
+
+    on_first_rank(write)
+    later = re.sub("<Geometry.*Geometry>", '<include xpointer="element(/1/1/1/1/2)"/>', grid(1))
+    series = f'<Grid CollectionType="Temporal">{grid(0)}{later}</Grid>'
+    path = save(folder / "a.xdmf", f"<Xdmf><Domain>{series}</Domain></Xdmf>")
+    for step in (0, 1):
+        found = read_field(path, read_mesh(path), step=step)
+        assert_is(found, lambda x, step=step: (1 + step) * x[0], 1)
 
 
 # The unit square as two quadratic triangles, and as one cell of 8 nodes.

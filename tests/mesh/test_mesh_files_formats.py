@@ -132,6 +132,26 @@ def test_both_numberings_of_facets_in_dolfin(folder, numbering):
     assert measures(read_mesh(save(folder / "a.xml", DOLFIN))) == pytest.approx(SIZES)
 
 
+def test_zero_is_a_group_of_facets_in_dolfin_if_it_is_not_the_default(folder):
+    edges = sorted({edge for cell in np.sort(CELLS) for edge in combinations(cell, 2)})
+    values = [{(0, 1): 0, (1, 2): 0, (0, 3): 1}.get(edge, 3) for edge in edges]
+    entities = rows('<entity index="{}" value="{}"/>', range(9), values)
+    text = f'<mesh_function type="uint" dim="1" size="9">{entities}</mesh_function>'
+    save(folder / "a_subdomains.xml", f"<dolfin>{text}</dolfin>")
+    assert measures(read_mesh(save(folder / "a.xml", DOLFIN)))[1, 0, None] == pytest.approx(3)
+
+
+def test_a_beam_with_a_further_node_in_abaqus(folder):
+    beam = "*Element, type=B31, elset=left\n20, 10, 40, 60\n*End Part"
+    domain = read_mesh(save(folder / "a.inp", ABAQUS.replace("*End Part", beam)))
+    assert measures(domain)[1, 2, "left"] == pytest.approx(1)
+
+
+def test_edges_of_a_surface_in_netgen_are_not_dropped_in_silence(folder, caplog):
+    read_mesh(save(folder / "a.vol", NETGEN.replace("dimension\n2", "dimension\n3")))
+    assert ("edges give no groups" in caplog.text) == (COMM.rank == 0)
+
+
 def plate(name="marks", points=POINTS):
     blocks = [("line", LINES), ("triangle", CELLS)]
     tags = [np.array(SIDES), np.array(REGIONS)]

@@ -145,7 +145,8 @@ def _fitted(stored: StoredField, tdim: int) -> tuple[StoredField, tuple[int, ...
     if stored.cells.kind.dim == 2:
         flattened(stored.points[np.bincount(stored.cells.nodes.ravel()).nonzero()], 2)
     if size in (3, 9):
-        flat = [0, 1] if size == 3 else [0, 1, 3, 4]
+        # DOLFINx pads a 2 x 2 tensor with five zeros at its end, and others pad each row.
+        flat = [0, 1] if size == 3 else [0, 1, 3, 4] if values[..., 4].any() else [0, 1, 2, 3]
         rest, greatest = np.delete(values, flat, axis=2), np.nanmax(np.abs(values), initial=0)
         if not (np.abs(rest) > NEGLIGIBLE * greatest).any():
             values, shape = values[..., flat], (2,) * len(shape)

@@ -46,7 +46,7 @@ def dataset(group: Any, name: str) -> Any:
     return found
 
 
-def read_dataset(path: Path, name: str) -> NDArray:
-    """All values of a dataset, in one row."""
+def read_dataset(path: Path, name: str, slab: tuple[slice, ...] = ()) -> NDArray:
+    """All values of a dataset, or of a part of it, in one row."""
     with opened(path) as file:
-        return dataset(file, name)[...].ravel()
+        return dataset(file, name)[(*slab, ...)].ravel()

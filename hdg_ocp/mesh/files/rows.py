@@ -20,15 +20,22 @@ class Numbering:
         if (repeated := self._sorted[1:][np.diff(self._sorted) == 0]).size:
             raise damaged(f"{what} {repeated[0]} is defined twice")
 
-    def positions(self, numbers: Indices) -> Indices:
-        """Where the file lists those with these numbers."""
+    def _places(self, numbers: Indices) -> Indices:
         known = self._sorted
         has_gaps = not known.size or known[-1] - known[0] >= len(known)
-        places = np.searchsorted(known, numbers) if has_gaps else numbers - known[0]
-        missing = numbers[known.take(places, mode="clip") != numbers] if known.size else numbers
-        if missing.size:
-            raise damaged(f"it uses {self._what} {missing.flat[0]}, which is not defined")
-        return self._order[places]
+        return np.searchsorted(known, numbers) if has_gaps else numbers - known[0]
+
+    def has(self, numbers: Indices) -> NDArray[np.bool_]:
+        """Which of these numbers the file defines."""
+        if not self._sorted.size:
+            return np.zeros(numbers.shape, dtype=bool)
+        return self._sorted.take(self._places(numbers), mode="clip") == numbers
+
+    def positions(self, numbers: Indices) -> Indices:
+        """Where the file lists those with these numbers."""
+        if (missing := numbers[~self.has(numbers)]).size:
+            raise damaged(f"it uses {self._what} {missing[0]}, which is not defined")
+        return self._order[self._places(numbers)]
 
 
 def leading_run(values: NDArray, head: list[int], width: int) -> NDArray:

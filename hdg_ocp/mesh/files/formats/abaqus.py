@@ -147,10 +147,13 @@ class Deck:
         kind, values = _kind(name), whole(_numbers(body, "*ELEMENT"), "*ELEMENT")
         # An element begins on a line of its own, and a long one goes on in the next.
         lines = body.count(b"\n") + bool(body)
-        count, rest = divmod(values.size, 1 + kind.num_nodes)
+        width = 1 + kind.num_nodes
+        if kind.dim == 1:  # A beam may list a further node, which only turns its section.
+            width = max(width, values.size // max(lines, 1))
+        count, rest = divmod(values.size, width)
         if rest or (kind.num_nodes < 10 and lines - body.count(b",\n") > count):
             raise damaged(f"an element of type {name} has too few or too many nodes")
-        rows = values.reshape(count, 1 + kind.num_nodes)
+        rows = values.reshape(count, width)[:, : 1 + kind.num_nodes]
         order = ORDERS.get((kind.dim, kind.num_nodes), slice(None))
         self.blocks.append(Block(kind, rows[:, 1:][:, order]))
         self.labels.append(rows[:, 0])
@@ -204,7 +207,7 @@ class Deck:
 
         def chosen(labels: Indices) -> Iterator[Block]:
             # Sets may also hold springs and masses.
-            places = elements.positions(labels[np.isin(labels, np.concatenate(self.labels))])
+            places = elements.positions(labels[elements.has(labels)])
             owners = np.searchsorted(starts, places, side="right") - 1
             for owner in np.unique(owners):
                 kind, rows = blocks[owner]

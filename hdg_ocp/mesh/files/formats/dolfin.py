@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, Tagged, cells_of, damaged, whole
-from hdg_ocp.mesh.files.rows import Indices, Numbering, number_rows
+from hdg_ocp.mesh.files.rows import Indices, Numbering, checksums, number_rows, repeated
 from hdg_ocp.mesh.files.tag_arrays import tags_in
 from hdg_ocp.mesh.files.text import parse_numbers, parse_xml, read_bytes
 
@@ -106,9 +106,16 @@ def _regions(root: Element, contents: Contents, source: str) -> list[Tagged]:
             nodes = entities[places[:, 0], places[:, 1]]
         if len(nodes) != len(values):
             raise _other_mesh(len(values), len(nodes))
-        keep = (values != 0) | (dim == kind.dim)
+        keep = (values != 0) | (dim == kind.dim or not _fill_inside(nodes[values == 0], entities))
         found += tags_in(source, [Block(own_kind, nodes[keep])], values[keep], contents.remarks)
     return found
+
+
+def _fill_inside(facets: Indices, sides: Indices) -> bool:
+    """Whether most interior facets are among these. The tag 0 is then a default, and no group."""
+    keys = checksums(sides.reshape(-1, sides.shape[2]))
+    inner = keys[repeated(keys)]
+    return 2 * int(np.isin(inner, checksums(facets)).sum()) >= len(inner)
 
 
 def _other_mesh(values: int, entities: int) -> InputError:

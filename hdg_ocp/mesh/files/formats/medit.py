@@ -64,7 +64,10 @@ def _text(raw: bytes) -> Tables:
             width = 1 + (dim if keyword == "vertices" else KINDS[keyword].num_nodes)
             values = parse_numbers(body, keyword.title())
             if not values.size or values.size - 1 != values[0] * width:
-                raise damaged(f"{keyword.title()} holds more or less than its count announces")
+                raise damaged(
+                    f"{keyword.title()} holds more or less than its count announces (as it does "
+                    "from Gmsh at second order: give its .msh file)"
+                )
             rows = values[1:].reshape(-1, width)
             yield keyword, rows[:, :-1], rows[:, -1]
 
@@ -99,6 +102,8 @@ def _binary(raw: bytes) -> Tables:
 
 
 def _dimension(values: list[float]) -> int:
+    if values == [1]:
+        raise InputError("the mesh has one dimension. Give one of two or three.")
     if values not in ([2], [3]):
         raise damaged("its Dimension is neither 2 nor 3")
     return int(values[0])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.files.contents import Block, Contents, Kind, damaged, whole
+from hdg_ocp.mesh.files.contents import Block, Contents, Kind, damaged, dimension, whole
 from hdg_ocp.mesh.files.text import as_typed, decoded, parse_lines, plain_lines, read_bytes
 
 # For each dimension and number of nodes, meshio's name and the nodes in VTK's order.
@@ -64,6 +64,8 @@ def read_netgen(path: Path) -> Contents:
         for number, *label in (line.split(maxsplit=1) for line in lines):
             if label and int(number) in used:
                 contents.names[dim, int(number)] = as_typed(label[0])
+    if tdim == 3 and dimension(contents.blocks) == 2 and sections.keys() & EDGES:
+        contents.remarks.append("it is a surface in 3D, so its edges give no groups. Use dim=2.")
     if "curvedelements" in sections:
         contents.remarks.append("its cells were read as straight. For curves, use SecondOrder().")
     return contents

@@ -40,7 +40,10 @@ class Document:
         found = []
         for child in parent:
             if child.tag == "include" and not child.get("href"):
-                found += self._select(child.get("xpointer", "").strip().removeprefix("xpointer("))
+                path = child.get("xpointer", "").strip()
+                if path.startswith("element("):  # A child's number on each level.
+                    path = re.sub(r"/(\d+)", r"/*[\1]", path)
+                found += self._select(path.partition("(")[2] if path.endswith(")") else path)
             else:
                 found.append(child)
         targets = (self._followed(element) for element in found if element.tag == tag)
@@ -85,8 +88,7 @@ class Document:
         """The array of a ``DataItem``. ``place`` names it in errors."""
         if setting(item, "ItemType", "Type") == "hyperslab":
             limits, source = self.children(item, "DataItem")
-            rows = whole(self._plain(limits, place), place).reshape(3, -1).T.tolist()
-            slab = tuple(slice(start, start + step * count, step) for start, step, count in rows)
+            slab = _slab(self._plain(limits, place), place)
             return _shaped(self._plain(source, place)[slab], item, place)
         return self._plain(item, place)
 
@@ -97,13 +99,22 @@ class Document:
         if storage == "xml":
             values = parse_numbers(text.replace("\xa0", " ").encode(), place)
         elif storage in ("hdf", "hdf5"):
-            file, _, dataset = text.rpartition(":")
-            values = read_dataset(data_file(self.folder, file), dataset)
+            # A part of a dataset is written as "a.h5:/u|starts:steps:counts:sizes".
+            address, _, part = text.partition("|")
+            file, _, dataset = address.rpartition(":")
+            limits = parse_numbers(" ".join(part.split(":")[:3]).encode(), place)
+            values = read_dataset(data_file(self.folder, file), dataset, _slab(limits, place))
         elif storage == "binary":
             values = _read_binary(item, data_file(self.folder, text))
         else:
             raise InputError(f"{place} is stored in the unknown format {storage!r}. {REWRITE}")
         return _shaped(values, item, place)
+
+
+def _slab(limits: NDArray, place: str) -> tuple[slice, ...]:
+    """The slices for a list of all starts, all steps and all counts."""
+    rows = whole(limits, place).reshape(3, limits.size // 3).T.tolist()
+    return tuple(slice(start, start + step * count, step) for start, step, count in rows)
 
 
 def _passing(parent: Element, tag: str, tests: str) -> list[Element]:
