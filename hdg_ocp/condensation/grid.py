@@ -124,7 +124,7 @@ class Grid:
         """The three coordinates of reference points in each of some cells or facets."""
         msh, nodes = self._nodes(dim, entities)
         basis = compat.coordinate_element(msh).tabulate(0, points)[0, :, :, 0]
-        return basis @ self.mesh.geometry.x[nodes]
+        return np.tensordot(basis, self.mesh.geometry.x[nodes.T], 1).swapaxes(0, 1)
 
     def tangents(
         self, dim: int, entities: NDArray[np.integer], points: NDArray[np.float64]

@@ -61,20 +61,21 @@ class Callback:
         entities = region.entities if entities is None else entities
         cell = region.reference_cell(grid)
         if _are_inside(cell, points):
-            return self._values(grid.push_forward(region.dim(grid), entities, points))
+            return self.values(grid.push_forward(region.dim(grid), entities, points))
         points = np.vstack([points, broken.nodes(cell, 0)])
         x = grid.push_forward(region.dim(grid), entities, points)
         return self.limits(x[:, :-1], x[:, -1:])
 
     def limits(self, x: Array, inside: Array) -> Array:
         """The limits of the values at points x, coming from points ``inside``."""
-        near, far = (self._values(x + share * (inside - x)) for share in (INSET, 2 * INSET))
+        near, far = (self.values(x + share * (inside - x)) for share in (INSET, 2 * INSET))
         size = np.abs(near).max(axis=(1, 2), keepdims=True, initial=0)
         # A datum that vanishes at x must not change its sign there by rounding.
         limit = np.where((2 * near - far) * near > 0, 2 * near - far, 0)
         return np.where(np.abs(near - far) <= 100 * INSET * size, limit, near)
 
-    def _values(self, x: Array) -> Array:
+    def values(self, x: Array) -> Array:
+        """The values at coordinates, by entity, point and component. Collective."""
         comm, points, values = self.grid.comm, x.reshape(-1, 3), np.empty(0)
         with collective(comm):
             if len(points):

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from hdg_ocp.condensation.broken import assign, broken_element, broken_function
+from hdg_ocp.condensation.broken import assign, broken_element, broken_function, nodes
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import FacetProjection, in_cells
@@ -66,19 +66,19 @@ class ShapeControl(ControlTerm, Amplitudes):
         """It is its own."""
         return self
 
-    def _prepare(self, shape: Datum, name: str) -> Callable[[Array], Array]:
-        """A function from reference points to the shape's values, by entity and point."""
+    def _prepare(self, shape: Datum, name: str) -> Callable[[Array, Array], Array]:
+        """The shape's values by entity and point, for reference points and their coordinates."""
         equation, grid, region = self._equation, self._equation.grid, self.region
         if is_callable(shape):  # Without the functions that a converter would keep for each.
             callback = Callback(grid, shape, name, region, ((),))
-            callback.at(broken_element(region.reference_cell(grid), 0).basix_element.points)
-            return lambda points: callback.at(points)[..., 0]
+            callback.at(nodes(region.reference_cell(grid), 0), region.entities[:10])
+            return lambda _, x: callback.values(x)[..., 0]
         value = equation.data.convert(shape, Role(name, region))
         value = map_expr_dag(_LiteralsAsConstants(equation), value, compress=False)
         if not region.on_boundary:
-            return lambda points: in_cells(grid, value, region.entities, points)
+            return lambda points, _: in_cells(grid, value, region.entities, points)
 
-        def projected(points: Array) -> Array:
+        def projected(points: Array, _: Array) -> Array:
             degree = equation.degree
             nodal = FacetProjection(grid, value, region, degree, self._rule_degree)()
             return nodal[region.entities] @ self._basis(points).T
@@ -126,8 +126,9 @@ class ShapeControl(ControlTerm, Amplitudes):
         self._counted = region.counted(grid)
         x = grid.midpoints(region.dim(grid), region.entities)[self._counted]
         x, rows, moments = np.column_stack([np.ones(len(x)), x]), [], []
+        places = np.ascontiguousarray(grid.push_forward(region.dim(grid), region.entities, points))
         for shape in self._shapes:
-            weighted = shape(points) * weights
+            weighted = shape(points, places) * weights
             moments.append(np.abs(weighted[self._counted]).sum(axis=1) @ x)
             load = (weighted @ basis).reshape(1, -1)
             load[np.abs(load) < NEGLIGIBLE * np.abs(load).max(initial=0)] = 0
