@@ -3,6 +3,8 @@
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from ufl.core.expr import Expr
 
@@ -117,6 +119,17 @@ class ResolvedProblem(Equation):
             control.channel.refresh()
         for term in self.terms:
             term.refresh()
+
+    def response(self) -> float:
+        """Roughly the size of the state for a source of 1, and rather less than more."""
+        grid, length = self.grid, float(self.length.value)
+        diffusion, speed, reaction = (
+            grid.comm.allreduce(
+                np.abs(sample(grid, value, self.everywhere)[0]).max(initial=0), MPI.MAX
+            )
+            for value in (self.diffusion, self.velocity, self.reaction)
+        )
+        return 1 / (grid.tdim * np.pi**2 * diffusion / length**2 + speed / length + reaction)
 
     def check_anchored(self) -> None:
         """Refuse a body of the mesh in which nothing fixes the level of the state."""

@@ -160,7 +160,11 @@ class OptimalitySystem:
         """Fit the balance to gamma and the weights, and keep the iterate's adjoint."""
         problem, gamma = self.resolved, self.gamma
         cheapest = min(term.weight for term in problem.controls)
-        balance = np.sqrt(gamma * cheapest * (max(term.weight for term in problem.targets) or 1))
+        weight = max(term.weight for term in problem.targets) or 1
+        balance = np.sqrt(gamma * cheapest * weight)
+        # Without a law there is one coupling term, which a tiny gamma would only make huge.
+        if self.spaces.equations > 1 and not any(term.follows_law for term in problem.controls):
+            balance = max(balance, weight * problem.response())
         if self.spaces.equations > 1 and balance != self.balance.value:
             for function in self.iterate.functions:
                 width = function.function_space.dofmap.bs
