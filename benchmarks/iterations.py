@@ -1,79 +1,107 @@
 """Iterations of `multigrid` to 1e-10, and Newton steps. Run it under mpirun."""
 
-from collections.abc import Iterable
+import argparse
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
-from dolfinx import mesh
+from hard_problems import MATERIALS_AND_MESHES, TERMS, box, plain, uniform
 
 import hdg_ocp as hdg
 
-COMM = MPI.COMM_WORLD
 SIZES = {2: 128, 3: 16}
 UNSTRUCTURED = {2: "demos/channel.msh", 3: "tests/pipe.msh"}
-GAMMAS = (1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
-DIFFUSIONS = (1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9)
-
-
-def box(dim: int, n: int, height: float = 1) -> mesh.Mesh:
-    """Simplices in the unit box, squeezed along y."""
-    msh = mesh.create_unit_cube(COMM, n, n, n) if dim == 3 else mesh.create_unit_square(COMM, n, n)
-    msh.geometry.x[:, 1] *= height
-    return msh
-
-
-def solve(msh: mesh.Mesh, degree: int = 1, flow: str = "straight", **data: Any) -> hdg.Report:
-    """A problem whose solution is not smooth."""
-    x, dim = ufl.SpatialCoordinate(msh), msh.topology.dim
-    velocity = (1, 0.6, 0.3) if flow == "straight" else (0.5 - x[1], x[0] - 0.5, 0)
-    data = {"gamma": 1, "target": ufl.sin(3 * x[0]) + x[1], "velocity": velocity[:dim], **data}
-    return hdg.solve(hdg.ControlProblem(msh, **data), degree=degree, method="multigrid").report
+GAMMAS = (1, 1e-4, 1e-6, 1e-8)
+DIFFUSIONS = (1e-2, 1e-5, 1e-9)
 
 
 def row(label: str, entries: Iterable[Any]) -> None:
     """Print a row of a Markdown table. A solve that fails ends it."""
     cells = [label]
     try:
-        for entry in entries:
-            cells.append(str(getattr(entry, "iterations", entry)))
+        cells.extend(map(str, entries))
     except hdg.ConvergenceError:
         cells.append("fails")
-    if COMM.rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def inclusion(x: np.ndarray) -> np.ndarray:
-    """A diffusion of 1e4 in the middle, and of 1 around it."""
-    return np.where(((abs(x - 0.5) < 0.25) | (x == 0)).all(axis=0), 1e4, 1)
+def solve(problem: hdg.ControlProblem, degree: int = 1, **changes: Any) -> hdg.Report:
+    """From a cold start."""
+    return hdg.solve(replace(problem, **changes), degree=degree, method="multigrid").report
 
 
-def checkerboard(x: np.ndarray) -> np.ndarray:
-    """A diffusion of 1 and 1e4 on 4^d boxes."""
-    return np.where(np.floor(4 * x).sum(axis=0) % 2, 1e4, 1)
+def by_gamma(label: str, problems: Iterable[hdg.ControlProblem], degree: int = 1) -> None:
+    """The most iterations of one linear solve, for each problem and gamma."""
+    reports = (solve(problem, degree, gamma=gamma) for problem in problems for gamma in GAMMAS)
+    row(label, (max(report.iterations_per_step) for report in reports))
 
 
-for dim, n in SIZES.items():
-    row(f"**{dim}D, n = {n}; gamma**", GAMMAS)
+def gammas() -> None:
+    """By degree and gamma."""
+    row("gamma in 2D, then in 3D", GAMMAS * 2)
     for k in range(4):
-        msh = box(dim, n if k < 2 else n // 2)
-        row(f"k = {k}" + ", n halved" * (k >= 2), (solve(msh, k, gamma=g) for g in GAMMAS))
-    msh = hdg.read_mesh(Path(__file__).parents[1] / UNSTRUCTURED[dim]).mesh
-    for k in (1, 3):
-        row(f"Gmsh mesh, k = {k}", (solve(msh, k, gamma=g) for g in GAMMAS))
-    for jumps in (inclusion, checkerboard):
-        row(jumps.__name__, (solve(box(dim, n), gamma=g, diffusion=jumps) for g in GAMMAS))
-    row("cells of 1:100", (solve(box(dim, n, height=0.01), gamma=g) for g in GAMMAS))
-    row(f"**{dim}D, gamma = 1; diffusion**", DIFFUSIONS)
-    for flow in ("straight", "rotating"):
-        row(flow, (solve(box(dim, n), flow=flow, diffusion=d) for d in DIFFUSIONS))
+        by_gamma(f"k = {k}", (uniform(dim, n if k < 2 else n // 2) for dim, n in SIZES.items()), k)
+    paths = (Path(__file__).parents[1] / path for path in UNSTRUCTURED.values())
+    by_gamma("Gmsh mesh", (plain(hdg.read_mesh(path).mesh) for path in paths))
 
-row("**Newton steps (most iterations in one); gamma**", GAMMAS[1:5])
-for n, diffusion in ((32, 1), (64, 1), (64, 1e-3)):
-    bounds = {"control": hdg.DistributedControl(lower=0, upper=30 * diffusion**0.5)}
-    reports = (solve(box(2, n), gamma=g, diffusion=diffusion, **bounds) for g in GAMMAS[1:5])
-    entries = (f"{r.newton_steps} ({max(r.iterations_per_step)})" for r in reports)
-    row(f"2D, n = {n}, diffusion {diffusion:g}", entries)
+
+def terms() -> None:
+    """Other controls, targets and constraints, at half the size."""
+    row("gamma in 2D, then in 3D", GAMMAS * 2)
+    for name, make in TERMS.items():
+        by_gamma(name, (make(dim, n // 2) for dim, n in SIZES.items()))
+
+
+def flows() -> None:
+    """By diffusion."""
+    row("diffusion in 2D, then in 3D", DIFFUSIONS * 2)
+    straight, rotating = [uniform(dim, n) for dim, n in SIZES.items()], []
+    for dim, n in SIZES.items():
+        x = ufl.SpatialCoordinate(msh := box(*[n] * dim))
+        rotating.append(plain(msh, velocity=(0.5 - x[1], x[0] - 0.5, 0)[:dim]))
+    for name, problems in {"straight": straight, "rotating": rotating}.items():
+        row(name, (solve(p, diffusion=d).iterations for p in problems for d in DIFFUSIONS))
+
+
+def hard() -> None:
+    """At half and full size, with the time over that of the plain problem, per unknown."""
+
+    def measure(make: Callable, dim: int) -> tuple[str, float]:
+        half = solve(make(dim, SIZES[dim] // 2), given.degree)
+        problem, start = make(dim, SIZES[dim]), time.perf_counter()
+        full = solve(problem, given.degree)
+        seconds = time.perf_counter() - start
+        return f"{half.iterations}, {full.iterations}", seconds / full.trace_unknowns
+
+    row(f"k = {given.degree}", ("2D", "time", "3D", "time"))
+    usual = {dim: min(measure(uniform, dim)[1] for _ in range(2)) for dim in SIZES}
+    for name in given.problems or MATERIALS_AND_MESHES:
+        found = ((dim, *measure(MATERIALS_AND_MESHES[name], dim)) for dim in SIZES)
+        row(name, (f"{counts} | {seconds / usual[dim]:.1f}" for dim, counts, seconds in found))
+
+
+def newton() -> None:
+    """With bounds on the control."""
+    row("Newton steps (most iterations in one); gamma", GAMMAS[1:])
+    for n, diffusion in ((32, 1), (64, 1), (64, 1e-3)):
+        control = hdg.DistributedControl(lower=0, upper=30 * diffusion**0.5)
+        problem = uniform(2, n, diffusion=diffusion, control=control)
+        reports = (solve(problem, gamma=gamma) for gamma in GAMMAS[1:])
+        entries = (f"{r.newton_steps} ({max(r.iterations_per_step)})" for r in reports)
+        row(f"2D, n = {n}, diffusion {diffusion:g}", entries)
+
+
+TABLES = {table.__name__: table for table in (gammas, terms, flows, hard, newton)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES), help="the tables")
+parser.add_argument("--degree", type=int, default=1, help="that of the hard problems")
+parser.add_argument("--problems", nargs="+", choices=MATERIALS_AND_MESHES, help="some of those")
+given = parser.parse_args()
+for chosen in given.only:
+    TABLES[chosen]()

@@ -25,6 +25,11 @@ from hdg_ocp.runtime.arrays import Array
 SMALL = {2: 3000, 3: 3000}
 AFFORDABLE = {2: 1_000_000, 3: 80_000}
 
+# From this many unknowns on, the cheap cycle restarts often, which it hardly minds. Its Krylov
+# vectors would otherwise take as much memory as the matrix.
+LARGE, SHORT_RESTART = 1_000_000, 5
+RESTART = "ksp_gmres_restart"
+
 TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
 # A plain sweep can amplify some errors, and GMRES prevents that.
 SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 3}
@@ -110,16 +115,21 @@ class Multigrid(Method):
         """The defaults for the present matrix."""
         # Jumps make the Krylov vectors nearly parallel, so that they lose their orthogonality.
         refinement = "refine_ifneeded" if self._ladder[0].is_split else "refine_never"
-        return {**KRYLOV, "pc_type": "mg", "ksp_gmres_cgs_refinement_type": refinement}
+        options = {**KRYLOV, "pc_type": "mg", "ksp_gmres_cgs_refinement_type": refinement}
+        del options[RESTART]  # It depends on the user's other options.
+        return options
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
-        pc = ksp.getPC()
+        pc, strength = ksp.getPC(), self._ladder[0]
+        self._has_own_cycle = pc.getType() == "mg" and "mg_levels_pc_type" not in PETSc.Options()
+        is_short = self._has_own_cycle and strength is CHEAP and matrix.getSize()[0] >= LARGE
+        restart = SHORT_RESTART if is_short else KRYLOV[RESTART]
+        ksp.setGMRESRestart(PETSc.Options().getInt(RESTART, restart))
         if pc.getType() != "mg":
             super().attach(ksp, matrix)
             return
-        strength, subdomain = self._ladder[0], Subdomain(matrix)
-        self._has_own_cycle = "mg_levels_pc_type" not in PETSc.Options()
+        subdomain = Subdomain(matrix)
         sizes = self._cell_sizes if strength.is_split else None
         self.owned.append(
             space := CoarseSpace(self._spaces, self._layout, self._multipliers, sizes)

@@ -92,7 +92,7 @@ def solve(problem: ControlProblem, start: Result | None = None, **options: Any) 
     """Find the optimal control. ``start`` and the options are those of ``Solver``."""
     check_option_names(options)
     with closing(Engine(problem, **options)) as engine:
-        return Solution(**_solve(engine, start))
+        return Solution(**_solve(engine, start, is_last=True))
 
 
 def solve_state(
@@ -110,7 +110,7 @@ def solve_state(
     check_option_names(options)
     control = 0 if control is None else control
     with closing(Engine(problem, held=(control,), with_adjoint=False, **options)) as engine:
-        return StateSolution(**_solve(engine, start))
+        return StateSolution(**_solve(engine, start, is_last=True))
 
 
 def sweep(problem: ControlProblem, gammas: Iterable[float], **options: Any) -> list[Solution]:
@@ -143,10 +143,12 @@ def check_option_names(options: Mapping[str, Any]) -> None:
         raise TypeError(f"{name} is no option of the solver. They are {', '.join(known)}.")
 
 
-def _solve(engine: Engine, start: Result | None) -> dict[str, Any]:
+def _solve(engine: Engine, start: Result | None, is_last: bool = False) -> dict[str, Any]:
     """Solve, and copy out all that a solution holds."""
     with parallel_work(engine.system.grid.comm):
         report = engine.solve(start)
+        if is_last:
+            engine.close()  # The results then take the matrix's memory.
         with engine.timer.phase("results"):
             attributes = collect(engine.system, report, engine.options)
     return {**attributes, "report": replace(attributes["report"], seconds=engine.timer.collect())}

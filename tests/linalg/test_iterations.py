@@ -6,11 +6,14 @@ import numpy as np
 import processes
 import pytest
 import ufl
+from control_samples import inlet
 from dolfinx import fem
 from problem_samples import plain, shuffled, side, unit
 from processes import ROOT
 
 import hdg_ocp as hdg
+from benchmarks import hard_problems as hard
+from hdg_ocp.linalg import multigrid
 
 GAMMAS = (1, 1e-4, 1e-10)
 
@@ -60,6 +63,45 @@ def test_any_diffusion(dim, n, flow):
     for diffusion in (1e-3, 1e-5, 1e-9):
         problem = plain(msh, velocity=velocity[:dim], diffusion=diffusion)
         assert most_iterations(problem, gammas=[1]) <= 30
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 8)])
+@pytest.mark.parametrize("name", hard.MATERIALS_AND_MESHES)
+def test_hard_materials_and_meshes(name, dim, n):
+    problem = hard.MATERIALS_AND_MESHES[name](dim, n)
+    solution = hdg.solve(problem, degree=int(name != "distorted"), method="multigrid")
+    assert solution.report.iterations <= 30
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("make", [hard.checkerboard, hard.coat, hard.fibres, hard.rock])
+@pytest.mark.parametrize("rung", ["STRONG", "STRONGEST"])
+@pytest.mark.parametrize("n", [1, 24])
+def test_the_strong_cycles_find_the_direct_solution(make, rung, n, monkeypatch):
+    monkeypatch.setattr(multigrid, "CHEAP", replace(getattr(multigrid, rung), patience=None))
+    problem = make(2, n)
+    found, exact = (hdg.solve(problem, method=method) for method in ("multigrid", "direct"))
+    assert found.report.iterations <= 15
+    assert hdg.l2_norm(found.state - exact.state) <= 1e-5 * hdg.l2_norm(exact.state)
+
+
+@pytest.mark.parametrize("name", hard.TERMS)
+def test_other_controls_targets_and_bounds(name):
+    problem = hard.TERMS[name](2, 24)
+    for gamma in (1, 1e-4, 1e-8):
+        report = hdg.solve(replace(problem, gamma=gamma), method="multigrid").report
+        assert max(report.iterations_per_step) <= 40
+
+
+def test_a_cheap_dirichlet_control_behind_very_flat_cells():
+    assert most_iterations(inlet(96), gammas=[1e-4, 1e-6]) <= 20
+
+
+def test_short_restarts_cost_few_iterations(monkeypatch):
+    problem = hdg.paper_example(1, 48).problem
+    long = most_iterations(problem)
+    monkeypatch.setattr(multigrid, "LARGE", 0)
+    assert most_iterations(problem) <= long + 2
 
 
 @pytest.mark.three_ranks
