@@ -20,19 +20,20 @@ class Cubic(hdg.HDGForms):
 
 parser = Parser(__doc__)
 parser.add_argument("--degree", type=int, default=1)
-degree = parser.start().degree
+arguments = parser.start()
 
 say("   n  error of u  order  Newton steps")
-before = None
-for n in (8, 16, 32, 64):
+sizes, errors = (8, 16, 32, 64), []
+for n in sizes:
     # The exact solution of the paper's first example, with data that make up for the new term.
     example = hdg.paper_example(1, n)
     y, z, linear = example.state, example.adjoint, example.problem
     (target,) = linear.target
     problem = replace(linear, source=linear.source + y**3, target=target.value + 3 * y**2 * z)
 
-    solution = hdg.solve(problem, degree=degree, forms=Cubic)
-    error = example.errors(solution)["u"]
-    order = "" if before is None else f"{np.log2(before / error):.2f}"
-    say(f"{n:4}  {error:10.3e}  {order:>5}  {solution.report.newton_steps:12}")
-    before = error
+    solution = hdg.solve(problem, degree=arguments.degree, forms=Cubic)
+    errors.append(example.errors(solution))
+    order = f"{np.log2(errors[-2]['u'] / errors[-1]['u']):.2f}" if len(errors) > 1 else ""
+    say(f"{n:4}  {errors[-1]['u']:10.3e}  {order:>5}  {solution.report.newton_steps:12}")
+
+hdg.plot_convergence(sizes, errors, arguments.output / "custom_forms.png")

@@ -32,6 +32,8 @@ needs_bp = pytest.mark.skipif(not dolfinx.common.has_adios2, reason="DOLFINx has
 def box(cell, n):
     """The unit square or cube, with ghost cells."""
     kind = mesh.CellType[cell]
+    if n == 1 and cell in ("quadrilateral", "hexahedron"):  # ParMETIS fails on a single cell.
+        return single(cell, 1, basix.geometry(basix.CellType[cell]))
     if cell in ("triangle", "quadrilateral"):
         return mesh.create_unit_square(COMM, n, n, kind)
     return mesh.create_unit_cube(COMM, n, n, n, kind)
@@ -42,9 +44,13 @@ def curved(cell):
     gdim = basix.geometry(basix.CellType[cell]).shape[1]
     element = basix.ufl.element("Lagrange", cell, 2, shape=(gdim,))
     points = element.basix_element.points
-    points = (points + 0.2 * np.roll(points, 1, axis=1) ** 2)[: None if COMM.rank == 0 else 0]
-    cells = np.arange(len(points)).reshape(-1, element.basix_element.dim)
-    return create_mesh(COMM, SerialMesh(cell, 2, points, cells), ranks=np.zeros(len(cells)))
+    return single(cell, 2, points + 0.2 * np.roll(points, 1, axis=1) ** 2)
+
+
+def single(cell, degree, points):
+    cells = np.arange(len(points))[None][: COMM.rank == 0]
+    part = SerialMesh(cell, degree, points[: cells.size], cells)
+    return create_mesh(COMM, part, ranks=np.zeros(len(cells)))
 
 
 @cache
