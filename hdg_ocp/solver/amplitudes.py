@@ -106,7 +106,7 @@ class AmplitudeSearch:
                 part.set(values)
             self._solve_rest()
             new = self._objective()
-            if self._is_quadratic or new <= value * (1 + 1e-9) - 1e-4 * length * gain:
+            if self._is_quadratic or new <= value + 1e-9 * abs(value) - 1e-4 * length * gain:
                 break
         return new
 

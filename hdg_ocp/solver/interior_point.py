@@ -6,6 +6,8 @@ At each quadrature point the control u gets a multiplier m for each bound, at a 
 
 takes the place of the law. Linearised, that is again u = slope z + offset, so a step is one of
 Newton's method with another model. mu falls to zero by Mehrotra's predictor and corrector.
+
+Bounds on the state take the same path, with their force as u and the state as z.
 """
 
 from collections.abc import Callable
@@ -56,9 +58,9 @@ class InteriorPath:
         size = self._mean(np.abs(ramps(z))) or self._mean(np.abs(ramps.free(z))) or 1
         self._size = kinks.integral(np.full(len(z), size))
         margin = np.minimum((ramps.upper - ramps.lower) / 2, size)
-        self._control = np.clip(ramps(z), *(bounds + SIGNS * margin))
-        self._distances = np.where(self._is_bound, SIGNS * (self._control - bounds), 1)
-        force = ramps.price * self._control + ramps.shift - hold(self._control)
+        self.control = np.clip(ramps(z), *(bounds + SIGNS * margin))
+        self._distances = np.where(self._is_bound, SIGNS * (self.control - bounds), 1)
+        force = ramps.price * self.control + ramps.shift - hold(self.control)
         level = self._mean(np.abs(force) * margin)
         self._multipliers = self._is_bound * (
             np.maximum(SIGNS * force, 0) + level / self._distances
@@ -70,7 +72,7 @@ class InteriorPath:
     def mismatch(self, z: Array) -> float:
         """How far the controls are from their laws, relative to their size."""
         law, integral = self._kinks.ramps(z), self._kinks.integral
-        return integral(np.abs(law - self._control)) / (integral(np.abs(law)) or self._size)
+        return integral(np.abs(law - self.control)) / (integral(np.abs(law)) or self._size)
 
     def step(self, z: Array, solve: Callable[[bool], Step]) -> tuple[Step, float]:
         """The step of the iterate, and the length that stays inside.
@@ -94,13 +96,13 @@ class InteriorPath:
 
     def advance(self, length: float) -> None:
         """Go along the last step."""
-        self._control += length * self._change.control
+        self.control += length * self._change.control
         self._distances += length * self._is_bound * SIGNS * self._change.control
         self._multipliers += length * self._change.multipliers
 
     def _direction(self, z: Array, goal: Array | float, solve: Callable[[], Step]) -> _Change:
         """Newton's step towards distances * multipliers = goal."""
-        ramps, u = self._kinks.ramps, self._control
+        ramps, u = self._kinks.ramps, self.control
         stiffness, pushes = (
             self._multipliers / self._distances,
             self._is_bound * goal / self._distances,

@@ -1,27 +1,39 @@
-"""The laws of all controls with bounds or sparsity, as one list of ramps."""
+"""The laws of all controls with kinks, or the forces of all bounds on the state, as one list."""
 
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 import numpy as np
 
-from hdg_ocp.problem.terms.law_model import Ramps
+from hdg_ocp.problem.fields import Nodal
+from hdg_ocp.problem.terms.ramps import RampModel, Ramps
 from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.scheme.optimality import OptimalitySystem
 
 
 class Kinks:
-    """The linear models that the forms of a Newton step hold in place of these laws.
+    """Ramps, and the linear models that the forms hold in their place.
+
+    Args:
+        system: The optimality system.
+        models: The models.
+        field: Picks the state or the adjoint, whichever they take, from values like the iterate's.
 
     Attributes:
-        ramps: The laws.
+        ramps: The functions themselves.
         slope, offset: The present models.
     """
 
     ramps: Ramps
 
-    def __init__(self, system: OptimalitySystem) -> None:
-        self._system, self._models = system, list(system.law_models.values())
+    def __init__(
+        self,
+        system: OptimalitySystem,
+        models: Iterable[RampModel],
+        field: Callable[[Array, Array], Nodal],
+    ) -> None:
+        self._system, self._models, self._field = system, list(models), field
         ends = np.cumsum([0, *(model.size for model in self._models)])
         self._parts = [slice(*pair) for pair in pairwise(ends)]
         self.slope = self.offset = self._assembled = np.zeros(ends[-1])
@@ -35,8 +47,8 @@ class Kinks:
         """What the ramps take, for values like the iterate's."""
         if not self._models:
             return np.empty(0)
-        adjoint = self._system.adjoint_values(cells, traces)
-        return np.concatenate([model.argument(adjoint) for model in self._models])
+        field = self._field(cells, traces)
+        return np.concatenate([model.argument(field) for model in self._models])
 
     def integral(self, values: Array) -> float:
         """The integral over all ranks of a value for each ramp."""
@@ -49,7 +61,7 @@ class Kinks:
             model.set(slope[part], offset[part])
 
     def follow_iterate(self) -> bool:
-        """Take the laws' tangents at the iterate. Returns whether any has changed."""
+        """Take the ramps' tangents at the iterate. Returns whether any has changed."""
         slope, offset = self.slope, self.offset
         self.set(*self.ramps.tangent(self.argument(*self._system.iterate.get())))
         return anywhere(self._system.grid.comm, (slope != self.slope) | (offset != self.offset))

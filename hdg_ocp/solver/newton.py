@@ -44,7 +44,7 @@ class Newton:
     ) -> None:
         self._system, self._linear, self._timer = system, linear, timer
         self._comm = system.grid.comm
-        self._kinks = Kinks(system)
+        self._kinks = Kinks(system, system.law_models.values(), system.adjoint_values)
         self._dual_search = DualSearch(system, self._kinks) if system.law_models else None
         self._residual_size = (
             None if system.forms_are_linear() else ResidualSize(system, blocks, with_points=True)

@@ -1,12 +1,12 @@
 """Meeting bounds on the state: a penalty on the excess is stiffened until that is small enough.
 
-For one stiffness, the points at which a bound is active are guessed from an anchor, the problem is
-solved with that guess, and the anchor moves towards the result as far as the penalised cost falls.
-That is Newton's method with a line search, and it works around any solver for the rest.
+For one stiffness, the points at which a bound is active are guessed from the last state, and the
+problem is solved with that guess, until it holds. Once that takes too many guesses, as it does for
+a stiff penalty on a fine mesh, an interior path leads to the end. Both work around any solver for
+the rest of the problem.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -16,10 +16,13 @@ from hdg_ocp.errors import ConvergenceError, InputError
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import log
 from hdg_ocp.scheme.optimality import OptimalitySystem
+from hdg_ocp.solver.interior_point import InteriorPath
+from hdg_ocp.solver.kinks import Kinks
+from hdg_ocp.solver.line_search import Step
 
-MAX_STEPS = 200
+MAX_GUESSES, MAX_INTERIOR_STEPS = 3, 60
 STAGE_FACTOR = 10
-# A stage ends when the guess's forces differ from the true ones by this share; the last, by this.
+# A stage ends when the model's forces differ from the true ones by this share; the last, by this.
 ROUGHLY, EXACTLY = 0.1, 1e-6
 # The bounds cannot be met if the excess stalls although the penalty is this many times the cost.
 DOMINANT = 1e4
@@ -28,143 +31,139 @@ DOMINANT = 1e4
 HOPELESS = 1e7
 
 
-class _Point(NamedTuple):
-    """Values of the iterate, and a cost of the controls that is no less than theirs."""
-
-    cells: Array
-    traces: Array
-    effort: float
-
-
 class PenaltyPath:
     """The penalties of a system, followed from none to a sufficient stiffness."""
 
     def __init__(self, system: OptimalitySystem) -> None:
         self._system, self._comm = system, system.grid.comm
-        self._penalties = system.resolved.constraints
-        self._stiffness, self._steps = 0.0, 0
-        self._guess: Array | None = None
+        self._penalties, self._stiffness = system.resolved.constraints, 0.0
+        self._kinks = Kinks(system, self._penalties, system.nodal)
 
     def objective(self) -> float:
-        """The cost at the iterate, with the penalty for the present guess."""
-        state = self._system.nodal(*self._system.iterate.get())
-        penalty = 0.0 if self._guess is None else self._squared_excess(state.value, self._guess)
-        return sum(self._system.cost_parts(state).values()) + self._stiffness * penalty / 2
+        """The cost at the iterate, with the potential of the present model's forces."""
+        kinks, y = self._kinks, self._at_points()
+        rest = np.divide(-kinks.offset, kinks.slope, out=0 * y, where=kinks.slope > 0)
+        energy = np.where(kinks.slope > 0, kinks.slope * (y - rest) ** 2 / 2, kinks.offset * y)
+        return self._cost() + (kinks.integral(energy) if self._stiffness else 0)
 
     def follow(self, solve_rest: Callable[[], None]) -> None:
         """Leave a solution that meets the bounds in the iterate.
 
         Args:
-            solve_rest: Solves the system for the present anchor and stiffness.
+            solve_rest: Solves the system for the present model.
         """
         self._solve_rest = solve_rest
-        anchor = self._solved()
-        if self._are_met(anchor):
+        solve_rest()
+        if self._overshoot() <= 1:
             return
         for penalty in self._penalties:
-            penalty.check_walls(penalty.tolerance * self._range(anchor))
-        excess, gains = self._squared_excess(self._state(anchor)), [0.0]
-        self._stiffness = (self._cost() or self._system.gamma * excess) / excess
-        while True:
-            anchor, solution = self._settle(anchor, ROUGHLY)
-            if self._are_met(solution):
-                anchor, solution = self._settle(anchor, EXACTLY, solution)
-                if self._are_met(solution):
+            penalty.check_walls(penalty.tolerance * self._range())
+        excess, gains = self._squared_excess(), [0.0]
+        self._stiffen((self._cost() or self._system.gamma * excess) / excess)
+        while self._settle(ROUGHLY):
+            if self._overshoot() <= 1:
+                if self._settle(EXACTLY) and self._overshoot() <= 1:
                     return
-            excess, before = self._squared_excess(self._state(solution)), excess
+                break
+            excess, before = self._squared_excess(), excess
             gains.append(1 - excess / before)
             # While the penalty is too soft to matter, each stage gains more than all before.
             is_stalled = gains[-1] < min(0.02, max(*gains[:-1], 1e-9) / 2)
             share = min(DOMINANT, HOPELESS * gains[-1])
             if is_stalled and self._stiffness * excess > share * self._cost():
-                raise InputError(self._infeasible(solution))
-            self._stiffness *= STAGE_FACTOR
+                raise InputError(self._infeasible())
+            self._stiffen(STAGE_FACTOR * self._stiffness)
+        self._follow_interior_path()
 
-    def _settle(
-        self, anchor: _Point, accuracy: float, solution: _Point | None = None
-    ) -> tuple[_Point, _Point]:
-        """The next anchor and the solution for the present stiffness."""
-        while solution is None or self._mismatch(solution) > accuracy:
-            if (steps := self._steps + 1) > MAX_STEPS:
-                raise ConvergenceError(
-                    f"The bounds on the state were not met in {MAX_STEPS} steps. Give StateBounds "
-                    "a larger tolerance, or use a larger gamma or a finer mesh."
-                )
-            self._steps, self._guess = steps, self._state(anchor)
-            for penalty in self._penalties:
-                penalty.stiffness.value = self._stiffness
-                penalty.set_anchor(self._guess)
-            solution = self._solved()
-            anchor, length = self._towards(anchor, solution)
-            excess = max(p.violation(self._state(solution))[0] for p in self._penalties)
-            log(
-                self._comm,
-                f"state bounds, step {steps}: stiffness {self._stiffness:.1e}, "
-                f"excess {excess:.1e}, length {length:.2g}",
-            )
-        return anchor, solution
+    def _stiffen(self, stiffness: float) -> None:
+        self._stiffness = stiffness
+        for penalty in self._penalties:
+            penalty.stiffness.value = stiffness
+        self._kinks.refresh()
+        self._is_solved = False
 
-    def _solved(self) -> _Point:
+    def _settle(self, accuracy: float) -> bool:
+        """Guess the active points until the guess holds. False if it does not soon."""
+        for _ in range(MAX_GUESSES):
+            if self._is_solved and self._mismatch() <= accuracy:
+                return True
+            self._kinks.follow_iterate()
+            self._solve()
+        return self._mismatch() <= accuracy
+
+    def _follow_interior_path(self) -> None:
+        """Go on from the iterate, and raise the stiffness to what the forces on the way need."""
+        kinks = self._kinks
+
+        def hold(forces: Array) -> Array:
+            kinks.set(0 * forces, forces)
+            return kinks.argument(*self._solve())
+
+        path = InteriorPath(kinks, self._comm, self._at_points(), hold)
+        zero = 0 * kinks.slope
+        for _ in range(MAX_INTERIOR_STEPS):
+            path.advance(path.step(zero, lambda _: self._solve())[1])
+            if self._mismatch() <= EXACTLY and self._overshoot() <= 1:
+                return
+            forces, y = np.abs(path.control), self._at_points()
+            work = kinks.integral(forces * np.abs(kinks.ramps(y))) / self._stiffness
+            if work > DOMINANT * self._cost():
+                raise InputError(self._infeasible())
+            strongest = self._comm.allreduce(forces.max(initial=0), op=MPI.MAX)
+            allowed = min(penalty.tolerance for penalty in self._penalties) * self._range()
+            if strongest > 0.9 * allowed * self._stiffness:
+                self._stiffen(min(2 * strongest / allowed, STAGE_FACTOR * self._stiffness))
+        raise ConvergenceError(
+            f"The bounds on the state were not met in {MAX_INTERIOR_STEPS} steps. Give StateBounds "
+            "a larger tolerance, or use a larger gamma or a finer mesh."
+        )
+
+    def _solve(self) -> Step:
         self._solve_rest()
-        parts = self._system.cost_parts()
-        return _Point(*self._system.iterate.get(), parts["control"] + parts["sparsity"])
+        self._is_solved = True
+        log(
+            self._comm,
+            f"state bounds: stiffness {self._stiffness:.1e}, excess {self._overshoot():.1e} times "
+            f"the tolerance, mismatch {self._mismatch():.1e}",
+        )
+        return self._system.iterate.get()
 
-    def _towards(self, anchor: _Point, solution: _Point) -> tuple[_Point, float]:
-        """The lowest point between the two. A chord bounds the controls' convex cost."""
-        system = self._system
+    def _state(self) -> Array:
+        return self._system.nodal(*self._system.iterate.get()).value
 
-        def between(t: float) -> _Point:
-            pairs: Any = zip(anchor, solution, strict=True)
-            return _Point(*(a + t * (b - a) for a, b in pairs))
-
-        misfits = []
-        for point in (anchor, between(0.5), solution):
-            system.iterate.set(point.cells, point.traces)
-            misfits.append(system.cost_parts()["misfit"] + point.effort)
-        smooth = np.polynomial.Polynomial.fit([0, 0.5, 1], misfits, 2)
-        start, change = self._state(anchor), self._state(solution) - self._state(anchor)
-        length, lowest = 1.0, np.inf
-        for t in 0.7 ** np.arange(20):
-            value = smooth(t) + self._stiffness * self._squared_excess(start + t * change) / 2
-            if value > lowest - 1e-12 * abs(value):
-                break
-            length, lowest = t, value
-        return between(length), length
-
-    def _state(self, point: _Point) -> Array:
-        return self._system.nodal(point.cells, point.traces).value
+    def _at_points(self) -> Array:
+        return self._kinks.argument(*self._system.iterate.get())
 
     def _cost(self) -> float:
         return sum(self._system.cost_parts().values())
 
-    def _squared_excess(self, state: Array, guess: Array | None = None) -> float:
+    def _squared_excess(self) -> float:
+        state = self._state()
         return self._comm.allreduce(
-            sum(float((p.weights * p.excess(state, guess) ** 2).sum()) for p in self._penalties)
+            sum(float((p.weights * p.excess(state) ** 2).sum()) for p in self._penalties)
         )
 
-    def _mismatch(self, solution: _Point) -> float:
-        """The error of the guess's forces, relative to their size."""
-        state = self._state(solution)
-        errors = [
-            p.weights * (p.excess(state) - p.excess(state, self._guess)) ** 2
-            for p in self._penalties
-        ]
-        error = self._comm.allreduce(sum(float(part.sum()) for part in errors))
-        return (error / max(self._squared_excess(state), error)) ** 0.5 if error else 0.0
+    def _mismatch(self) -> float:
+        """The error of the model's forces, relative to their size."""
+        kinks, y = self._kinks, self._at_points()
+        true, model = kinks.ramps(y), kinks.slope * y + kinks.offset
+        error = kinks.integral(np.abs(true - model))
+        return error / max(kinks.integral(np.abs(true)), error) if error else 0.0
 
-    def _range(self, point: _Point) -> float:
+    def _range(self) -> float:
         """The state's range. For a state that is all but constant, a small share of its size."""
-        state = self._state(point)
+        state = self._state()
         high = self._comm.allreduce(state.max(initial=-np.inf), op=MPI.MAX)
         low = self._comm.allreduce(state.min(initial=np.inf), op=MPI.MIN)
         return max(high - low, 1e-3 * max(high, -low))
 
-    def _are_met(self, point: _Point) -> bool:
-        state, size = self._state(point), self._range(point)
-        return all(p.violation(state)[0] <= p.tolerance * size for p in self._penalties)
+    def _overshoot(self) -> float:
+        """The greatest excess, in units of what is allowed."""
+        state, size = self._state(), self._range() or np.finfo(float).tiny ** 0.5
+        return max(p.violation(state)[0] / (p.tolerance * size) for p in self._penalties)
 
-    def _infeasible(self, point: _Point) -> str:
-        found = [(*p.violation(self._state(point)), p.name) for p in self._penalties]
+    def _infeasible(self) -> str:
+        found = [(*p.violation(self._state()), p.name) for p in self._penalties]
         excess, place, name = max(found)
         return (
             f"{name}: the bounds on the state cannot be met. The controls that come closest "

@@ -177,6 +177,18 @@ def test_bounds_on_the_state_with_all_kinds(dim, n, forms):
     assert unheld.report.violation > 0.05
 
 
+@pytest.mark.parametrize("gamma", [1e-3, 1e-8])
+def test_the_work_for_a_bound_does_not_grow_with_the_mesh(gamma):
+    limit = hdg.StateBounds(upper=0.3)
+    for n in (12, 36):
+        report = hdg.solve(
+            plain(unit(2, n), gamma=gamma, constraints=limit), method="multigrid"
+        ).report
+        assert report.violation <= 1e-4 * 0.4
+        assert len(report.iterations_per_step) <= 70
+        assert max(report.iterations_per_step) <= 40
+
+
 def test_bounds_that_do_not_bind_change_nothing():
     problem = plain(unit(2, 4))
     held = hdg.solve(replace(problem, constraints=hdg.StateBounds(lower=-5, upper=np.inf)))

@@ -1,8 +1,7 @@
 """Bounds on the state, as a penalty on the excess (Moreau-Yosida).
 
-The excess is taken at the nodes of each cell, and for a degree above 1 between them too. The term
-is quadratic for a given *anchor*: a state that decides at which of these points a bound is active.
-``solver/penalty_path.py`` moves the anchor and raises the stiffness.
+The excess is taken at the nodes of each cell, and for a degree above 1 between them too. The
+forms hold a linear model of its force, which ``solver/penalty_path.py`` sets.
 """
 
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import assign, broken_element, broken_function, nodes, values_of
+from hdg_ocp.condensation.broken import nodes, values_of
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Where
 from hdg_ocp.mesh.integrals import Integrand
@@ -24,9 +23,10 @@ from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import Role
 from hdg_ocp.problem.equation import Equation
-from hdg_ocp.problem.fields import Fields
+from hdg_ocp.problem.fields import Fields, Nodal
 from hdg_ocp.problem.parts import Datum, Immutable
 from hdg_ocp.problem.terms.base import Findings, TargetTerm
+from hdg_ocp.problem.terms.ramps import RampModel, Ramps
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import lowest, sum_shared
 
@@ -54,7 +54,7 @@ class StateBounds(Immutable):
         return Penalty(equation, name, self)
 
 
-class Penalty(TargetTerm):
+class Penalty(TargetTerm, RampModel):
     """stiffness/2 times the squared excess. It is no part of the reported cost.
 
     Attributes:
@@ -80,9 +80,10 @@ class Penalty(TargetTerm):
             if (value := getattr(stated, key)) is not None
         }
         self._points: Array = _points(grid.cell_type, degree)
-        self._basis: Array = broken_element(grid.cell_type, degree).tabulate(0, self._points)[0]
+        share = basix.cell.volume(grid.cell_type) / len(self._points)
+        rule = (self._points, np.full(len(self._points), share))
+        RampModel.__init__(self, grid, self.region, degree, rule, len(self._bounds))
         self.stiffness: fem.Constant = equation.number(0)
-        self._anchor: fem.Function = broken_function(grid.mesh, degree)
 
     def check(self) -> None:
         """Refuse bounds that contradict each other."""
@@ -97,8 +98,7 @@ class Penalty(TargetTerm):
             key: in_cells(grid, bound, region.entities, points)
             for key, bound in self._bounds.items()
         }
-        share = basix.cell.volume(grid.cell_type) / len(points)
-        self.weights = region.weights(grid, points, np.full(len(points), share))
+        self.weights = region.weights(grid, *self._rule)
         self.stiffness.value = 0
 
     def check_walls(self, allowed: float) -> None:
@@ -120,20 +120,29 @@ class Penalty(TargetTerm):
                         "bound or that value, or keep the bound's region (on=) off this wall."
                     )
 
-    def set_anchor(self, state: Array) -> None:
-        """Take the state, by owned cell and node, that decides where the bounds are active."""
-        assign(self._anchor, slice(self._equation.grid.num_cells), state)
-
-    def excess(self, state: Array, anchor: Array | None = None) -> Array:
-        """The state minus the bound that it, or else an ``anchor``, breaks; by cell and point."""
-        y, decider = (
-            v[self.region.mask] @ self._basis.T
-            for v in (state, state if anchor is None else anchor)
+    def ramps(self) -> Ramps:
+        """The force of each bound, as a function of the state."""
+        limits = np.array(list(self._limits.values()))
+        signs = np.array([SIGNS[key] for key in self._limits])[:, None, None]
+        reach = np.where(np.isfinite(limits), signs * np.inf, 0)
+        shift, lower, upper = np.where(reach, limits, 0), np.minimum(reach, 0), np.maximum(reach, 0)
+        return Ramps(
+            *map(self._flat, (1 / self.stiffness.value, shift, lower, upper, self.weights))
         )
-        excess = np.zeros_like(y)
-        for key, limit in self._limits.items():
-            excess += np.where(SIGNS[key] * (decider - limit) > 0, y - limit, 0)
-        return excess
+
+    def argument(self, fields: Nodal) -> Array:
+        """The state."""
+        return self._flat(fields.value[self.region.mask] @ self._basis.T)
+
+    def set(self, slope: Array, offset: Array) -> None:
+        """Take a straight line for each force. The forms multiply it by the stiffness."""
+        super().set(slope / self.stiffness.value, offset / self.stiffness.value)
+
+    def excess(self, state: Array) -> Array:
+        """The state minus the bound that it breaks, by cell and point."""
+        y = state[self.region.mask] @ self._basis.T
+        lower, upper = (self._limits.get(key, sign * np.inf) for key, sign in SIGNS.items())
+        return y - np.clip(y, lower, upper)
 
     def violation(self, state: Array) -> tuple[float, str]:
         """The greatest excess on all ranks, and its cell's place."""
@@ -141,26 +150,15 @@ class Penalty(TargetTerm):
         least, place = lowest(grid.comm, -np.abs(self.excess(state)), self.region.midpoints(grid))
         return abs(least), place
 
-    def _active(self, value: Expr, zero_bounds: bool = False) -> Expr:
-        """The stiffness times a value's excess over each bound, where the anchor breaks that."""
-        return self.stiffness * sum(
-            ufl.conditional(
-                ufl.gt(SIGNS[key] * (self._anchor - bound), 0),
-                value if zero_bounds else value - bound,
-                0,
-            )
-            for key, bound in self._bounds.items()
-        )
-
     def gradient(self, state: Fields, tests: Fields, measures: Measures) -> ufl.Form:
         """(stiffness (y - bound), w) where a bound is active."""
         measure = measures.at_points(self.region, self._points)
-        return self._active(state.value) * tests.value * measure
+        return self.stiffness * self.line(state.value) * tests.value * measure
 
     def curvature(self, step: Fields, measures: Measures) -> Integrand:
         """The stiffness times the squared step, where a bound is active."""
         measure = measures.at_points(self.region, self._points)
-        return [(self._active(step.value, zero_bounds=True) * step.value, measure)]
+        return [(self.stiffness * self._slope * step.value**2, measure)]
 
     def report(self, findings: Findings) -> None:
         """Add the greatest excess, and the multiplier's mean in each cell."""
