@@ -119,7 +119,15 @@ class PenaltyPath:
         )
 
     def _solve(self) -> Step:
-        self._solve_rest()
+        before = self._system.iterate.get()
+        try:
+            self._solve_rest()
+        except ConvergenceError as error:
+            # The forces have outgrown double precision, while they still leave most of the work.
+            self._system.iterate.set(*before)
+            if self._stiffness * self._squared_excess() > STAGE_FACTOR * self._cost():
+                raise InputError(self._infeasible()) from error
+            raise
         self._is_solved = True
         log(
             self._comm,

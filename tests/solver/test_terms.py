@@ -222,6 +222,15 @@ def middle(x):
                 "constraints": hdg.StateBounds(1, 1.01, on=middle),
             },
         ),
+        (
+            r"cannot be met.* excess of",
+            {
+                "control": hdg.DistributedControl(
+                    shapes=[bell((0.3, 0.3), 5), bell((0.7, 0.6), 5), 1]
+                ),
+                "constraints": hdg.StateBounds(1, 1.1, on=middle),
+            },
+        ),
         ("constraints.lower exceeds upper", {"constraints": hdg.StateBounds(2, 1)}),
         ("has no bound", {"constraints": hdg.StateBounds()}),
         ("must be a StateBounds", {"constraints": 1}),
