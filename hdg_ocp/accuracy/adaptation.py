@@ -11,12 +11,12 @@ from hdg_ocp.accuracy.carrying import Carrier, Start
 from hdg_ocp.accuracy.estimation import Estimate, assess, warn_of_cut_regions
 from hdg_ocp.accuracy.marking import refined
 from hdg_ocp.accuracy.refinement import check_refinable
-from hdg_ocp.accuracy.regions import cuts
+from hdg_ocp.accuracy.regions import cuts, seems_curved
 from hdg_ocp.errors import AccuracyWarning, InputError
 from hdg_ocp.linalg.native import LIBRARY
 from hdg_ocp.problem.statement import ControlProblem
 from hdg_ocp.problem.terms.state_bounds import StateBounds
-from hdg_ocp.runtime.parallel import log, parallel_work
+from hdg_ocp.runtime.parallel import log, parallel_work, warn
 from hdg_ocp.solution.results import Level, Solution
 from hdg_ocp.solver.interface import solve
 
@@ -68,7 +68,7 @@ def adapt(
                 break
             domain, predicates = problem.domain, origin.predicates
             walls = [p for p, wall, name in predicates if wall and not cuts(domain, p, wall, name)]
-            carrier = Carrier(refinement, domain, origin.inputs.functions, walls)
+            carrier = Carrier(refinement, domain, origin.inputs.functions(), walls)
             problem = _tightened(carrier.stated(problem), found, goal)
             options, start = dict(carrier.stated(options)), carrier.start(solution)
     warn_of_cut_regions(problem.domain, origin)
@@ -85,7 +85,13 @@ def _check(problem: Any, tolerance: Any, max_unknowns: Any) -> None:
         )
     if not isinstance(max_unknowns, Real) or not float(max_unknowns) > 1:
         raise InputError(f"max_unknowns must be a number above 1, not {max_unknowns!r}.")
-    check_refinable(problem.domain.grid)
+    check_refinable(grid := problem.domain.grid)
+    if seems_curved(grid):
+        remark = (
+            "The boundary seems to stand for a curved one. adapt keeps its flat facets, so the "
+            "tolerance holds for that shape. To follow the curve, start from a finer mesh of it."
+        )
+        warn(grid.comm, [remark])
 
 
 def _rounding(solution: Solution) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -35,13 +36,13 @@ class RefinedDomain(Domain):
 
     Attributes:
         coarser: The numbers of their UFL meshes.
-        stand_ins: The copy of each Function that was carried from them.
+        stand_ins: The copy of each Function that was carried from them, without keeping those.
         walls: By a predicate's ``id``, the predicate and the boundary facets that it has picked
             since the first mesh. Asked anew, ``np.isclose`` would pick tiny facets round a corner.
     """
 
     coarser: frozenset[int]
-    stand_ins: dict[Expr, Expr]
+    stand_ins: WeakKeyDictionary[Expr, Expr]
     walls: dict[int, tuple[Predicate, Mask]]
 
     def adopted(self, value: Expr) -> Expr:
@@ -79,7 +80,8 @@ class Carrier:
     Args:
         refinement: Both meshes.
         domain: The coarse domain.
-        functions: The Functions in use. Those of other meshes stay there.
+        functions: The Functions in use, in the order of their creation, which compiled forms
+            depend on. Those of other meshes stay there.
         walls: The predicates whose boundary facets are to be kept.
 
     Attributes:
@@ -102,23 +104,21 @@ class Carrier:
             id(p): (p, self._facets(domain.boundary_facets(p, remarks=[]))) for p in walls
         }
         meshes = (coarse.mesh._cpp_object, coarse.facet_mesh._cpp_object)
-        # In the order of their creation, which compiled forms depend on.
-        self._copies = {
+        copies = {
             function: self._function(function)
-            for function in sorted(functions, key=lambda f: f.count())
+            for function in functions
             if any(function.function_space.mesh._cpp_object is msh for msh in meshes)
         }
-        fine.stand_ins = self._copies
-        if isinstance(domain, RefinedDomain):
-            firsts = domain.stand_ins.items()
-            fine.stand_ins = {first: self._copies[f] for first, f in firsts if f in self._copies}
+        earlier = getattr(domain, "stand_ins", {}).items()
+        copies |= {first: copies[last] for first, last in earlier if last in copies}
+        fine.stand_ins = WeakKeyDictionary(copies)
 
     def stated(self, stated: Any) -> Any:
         """A problem, or the solver's options."""
 
         def carried(value: Any) -> Any:
             if isinstance(value, Expr):
-                return self.domain.adopted(substituted(value, self._copies))
+                return self.domain.adopted(value)
             if isinstance(value, Facets):
                 return Facets(self._facets(value.mask))
             return self.domain if isinstance(value, Domain) else value

@@ -15,7 +15,7 @@ from hdg_ocp.condensation.spaces import MAX_DEGREE
 from hdg_ocp.errors import AccuracyWarning, InputError
 from hdg_ocp.mesh.domain import Domain
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import anywhere, parallel_work
+from hdg_ocp.runtime.parallel import parallel_work
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solution.results import Solution
 from hdg_ocp.solution.snapshot import Origin
@@ -55,7 +55,7 @@ def assess(solution: Solution) -> tuple[Estimate, Array, Roughness, Origin]:
     origin = _origin_of(solution)
     grid = solution.problem.domain.grid
     _check_degree(grid.cell_type.name, solution.degree)
-    if anywhere(grid.comm, origin.inputs.is_outdated):
+    if origin.inputs.is_outdated():
         raise InputError(
             "A Function in the data, or the mesh, has changed since this solution was computed. "
             "Call estimate before changing it, or solve again."

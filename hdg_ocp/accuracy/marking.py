@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from hdg_ocp.accuracy.refinement import Refinement, corners_of, split
+from hdg_ocp.accuracy.refinement import Refinement, corners_of, split, sum_at_vertices
 from hdg_ocp.accuracy.smoothness import Roughness
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.runtime.arrays import Array, Mask
@@ -66,15 +66,17 @@ def refined(
 class _Prediction:
     """The errors of cells within those of a mesh.
 
-    A smooth cell's error falls as h^(2k + 2). In a rough one, it gathers at a vertex, and the
-    children there keep as much as at the tip of a crack.
+    A smooth cell's error falls as h^(2k + 2), and a rough one's at most as h^4. At a singular
+    point it gathers in the children there, which keep as much as at the tip of a crack.
     """
 
     def __init__(self, grid: Grid, errors: Array, rough: Roughness, degree: int) -> None:
-        corners = corners_of(grid.mesh)
+        corners, is_rough = corners_of(grid.mesh), rough.decay > 0
         self._peaks = corners[np.arange(grid.num_cells), rough.vertex]
-        self._power = 2 * degree + 2 + grid.tdim
-        self._focus = np.where(rough.decay > 0, self._power - (grid.tdim - 1), 0)
+        at_point = is_rough & _is_agreed(grid, errors, rough)
+        order = 2 * degree + 2
+        self._power = grid.tdim + np.where(is_rough & ~at_point, min(order, 4), order)
+        self._focus = np.where(at_point, self._power - (grid.tdim - 1), 0)
         self._errors, (self._sizes, self._distances) = errors, self._measure(corners, slice(None))
 
     def _measure(self, corners: Array, ancestors: np.ndarray | slice) -> tuple[Array, Array]:
@@ -84,7 +86,16 @@ class _Prediction:
     def __call__(self, corners: Array, ancestors: np.ndarray) -> Array:
         sizes, distances = self._measure(corners, ancestors)
         nearer = (self._distances[ancestors] / distances) ** self._focus[ancestors]
-        return self._errors[ancestors] * (sizes / self._sizes[ancestors]) ** self._power * nearer
+        smaller = (sizes / self._sizes[ancestors]) ** self._power[ancestors]
+        return self._errors[ancestors] * smaller * nearer
+
+
+def _is_agreed(grid: Grid, errors: Array, rough: Roughness) -> Mask:
+    """Whether the cells around a cell's peak have theirs there too, unlike along a layer."""
+    vertices = grid.connectivity(grid.tdim, 0)[: grid.num_cells]
+    peaks = vertices[np.arange(grid.num_cells), rough.vertex]
+    around = sum_at_vertices(grid, vertices, errors[:, None, None])
+    return (sum_at_vertices(grid, peaks, errors[:, None]) > 0.9 * around)[peaks, 0]
 
 
 def _bulk(comm: MPI.Comm, shares: Array, room: float) -> Mask:

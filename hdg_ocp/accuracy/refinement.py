@@ -12,6 +12,7 @@ from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array, Mask
+from hdg_ocp.runtime.parallel import sum_shared
 
 # The cells are spread anew if a rank has this many times the mean.
 IMBALANCE = 1.1
@@ -37,6 +38,14 @@ def corners_of(msh: mesh.Mesh) -> Array:
     dim = msh.topology.dim
     nodes = compat.geometry_dofmap(msh)[: msh.topology.index_map(dim).size_local]
     return msh.geometry.x[:, :dim][nodes]
+
+
+def sum_at_vertices(grid: Grid, vertices: NDArray[np.integer], rows: Array) -> Array:
+    """For each of the rank's vertices, the sum of the rows that all ranks give for it."""
+    index_map = grid.mesh.topology.index_map(0)
+    sums = np.zeros((index_map.size_local + index_map.num_ghosts, rows.shape[-1]))
+    np.add.at(sums, vertices, rows)
+    return sum_shared(index_map, sums)
 
 
 def split(msh: mesh.Mesh, marked: Mask) -> tuple[mesh.Mesh, NDArray[np.int32]]:

@@ -82,11 +82,11 @@ def _draw_mesh(triangles: Array, figure: "Figure") -> None:
         axes.view_init(*VIEW)
         axes.set_proj_type("ortho")
         axes.add_collection3d(cells := Poly3DCollection(triangles, **style))
-        axes.locator_params(nbins=4)
     else:
         axes.add_collection(cells := PolyCollection(triangles, **style))  # type: ignore[arg-type]
     axes.set(title="last mesh", **limits, **labels)
     axes.set_aspect("equal")
+    axes.locator_params(nbins=5, prune="upper" if len(low) == 3 else None)
     is_wide = len(low) == 2 and high[0] - low[0] > 1.5 * (high[1] - low[1])
     place = {"location": "bottom"} if is_wide else {"pad": 0.04}
     figure.colorbar(cells, ax=axes, label="longest edge", shrink=0.8, **place)

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from hdg_ocp.problem.parts import Immutable, frozen
+from hdg_ocp.runtime.parallel import anywhere
 
 
 def mapped(stated: Any, change: Callable[[Any], Any]) -> Any:
@@ -47,23 +48,25 @@ class Record:
     def __init__(self, inputs: Iterable[Expr], msh: mesh.Mesh) -> None:
         self._values = {c: c.value.copy() for c in inputs if isinstance(c, fem.Constant)}
         # A Function holds communicators. One that only this would keep cannot change either.
-        self._sums = [
-            (weakref.ref(f), _checksum(f.x.array)) for f in inputs if isinstance(f, fem.Function)
-        ]
+        functions = sorted(
+            (f for f in inputs if isinstance(f, fem.Function)), key=fem.Function.count
+        )
+        self._sums = [(weakref.ref(f), _checksum(f.x.array)) for f in functions]
         self._mesh, self._shape = msh, _checksum(msh.geometry.x)
 
-    @property
     def functions(self) -> list[fem.Function]:
-        """Those that are still in use."""
-        return [function for held, _ in self._sums if (function := held()) is not None]
+        """Those that all ranks still hold, in the order of their creation. Collective."""
+        held = [reference() for reference, _ in self._sums]
+        are_gone = self._mesh.comm.allreduce(np.array([f is None for f in held], dtype=int))
+        return [
+            f for f, is_gone in zip(held, are_gone, strict=True) if f is not None and not is_gone
+        ]
 
-    @property
     def is_outdated(self) -> bool:
-        """Whether a Function or the mesh has changed on this rank."""
-        return self._shape != _checksum(self._mesh.geometry.x) or any(
-            (function := held()) is not None and _checksum(function.x.array) != then
-            for held, then in self._sums
-        )
+        """Whether a Function or the mesh has changed. Collective."""
+        pairs = [(f.x.array, then) for held, then in self._sums if (f := held()) is not None]
+        pairs.append((self._mesh.geometry.x, self._shape))
+        return anywhere(self._mesh.comm, any(_checksum(now) != then for now, then in pairs))
 
     @contextmanager
     def restored(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """Refinement until the cost is accurate enough."""
 
+import gc
 from dataclasses import replace
 from itertools import pairwise
 
@@ -15,6 +16,7 @@ from dolfinx import fem, mesh
 from problem_samples import COMM, constant, largest, plain, side, unit
 
 import hdg_ocp as hdg
+from hdg_ocp.accuracy.regions import seems_curved
 from hdg_ocp.runtime import compat, jit
 
 
@@ -173,6 +175,27 @@ def test_a_wall_keeps_its_facets_where_cells_are_tiny():
     solution = hdg.adapt(plain(msh, boundary=walls), tolerance=1e-8, degree=2)
     grid = solution.problem.domain.grid
     assert -largest(-grid.mesh.h(2, np.arange(grid.num_cells, dtype=np.int32))) < 5e-4
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_polygon_in_place_of_a_curve_gets_a_remark(dim):
+    msh = unit(dim, 6)
+    assert not seems_curved(samples.fichera(2).domain.grid)
+    assert not seems_curved(hdg.Domain(msh).grid)
+    x = msh.geometry.x
+    x[:, 1] *= 1 + np.sin(3 * x[:, 0]) / 5
+    assert seems_curved(hdg.Domain(msh).grid)
+
+
+@pytest.mark.three_ranks
+def test_fewer_cells_than_ranks_and_no_coarser_mesh_is_kept():
+    msh = unit(2, 1)
+    source = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    solution = hdg.adapt(plain(msh, source=source), tolerance=1e-5)
+    assert len(solution.history) > 2
+    assert solution.cost == pytest.approx(hdg.solve(plain(unit(2, 16)), degree=2).cost, rel=1e-5)
+    gc.collect()
+    assert list(solution.problem.domain.stand_ins) == [source]
 
 
 def test_refusals():
