@@ -5,6 +5,11 @@ from petsc4py import PETSc
 
 from hdg_ocp.linalg.options import add_defaults
 
+# Flat cells make lines of nodes that are linked by more than this share of the diagonal.
+LINE = 0.4
+# From this many such links for each node, they shape the levels.
+MANY = 0.2
+
 
 def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool) -> PETSc.Mat:
     """Build the levels, and return the new matrix that they come from.
@@ -18,8 +23,6 @@ def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool
         equations: Their number.
         upwinds: Add as much diffusion between each two nodes as there is convection between them.
     """
-    add_defaults({ksp.getOptionsPrefix() + "pc_gamg_reuse_interpolation": True})
-    ksp.getPC().setFromOptions()
     starts, columns, values = matrix.getValuesCSR()
     changed = matrix.transpose(PETSc.Mat())
     mirrored = changed.getValuesCSR()[2]
@@ -29,7 +32,15 @@ def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool
     if upwinds and len(rows):
         added = -np.abs(values - mirrored) / 2 * is_same
         added[rows == columns] = -np.add.reduceat(added, starts[:-1])
-    for entries in (is_same * (values + mirrored) / 2, values):
+    guide, prefix = is_same * (values + mirrored) / 2, ksp.getOptionsPrefix()
+    add_defaults({prefix + "pc_gamg_reuse_interpolation": True})
+    # If every level were coarsened along the lines alone, the last ones would be nearly dense.
+    diagonal = np.repeat(guide[rows == columns], np.diff(starts))
+    links = matrix.getComm().tompi4py().allreduce(np.count_nonzero(-guide > LINE * diagonal))
+    if links > MANY * matrix.getSize()[0]:
+        add_defaults({prefix + "pc_gamg_threshold_scale": 0})
+    ksp.getPC().setFromOptions()
+    for entries in (guide, values):
         changed.setValuesCSR(starts, columns, entries + added)
         changed.assemble()
         ksp.setOperators(matrix, changed)

@@ -30,8 +30,6 @@ GAMG: Options = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
-    # With a threshold on every level, flat cells make the coarser ones nearly dense.
-    "pc_gamg_threshold_scale": 0,
     "pc_gamg_coarse_eq_limit": 500,
     # The other way to coarsen fast, MIS-2, never ends on several ranks if an aggregate has no
     # strong neighbour: PETSc's loop counts it as done in every round, and so misses the total.

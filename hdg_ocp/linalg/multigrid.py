@@ -44,8 +44,7 @@ class Strength:
         fill: As for ``Smoother``.
         overlap: The layers of facets by which the ranks' smoothers overlap, by dimension.
         sweeps: The options of the smoothing.
-        is_split: Whether the coarse space is split at jumps.
-        front: The weight for ``front_order``; None keeps the order of the rows.
+        is_robust: Whether the coarse space is split at jumps, and the smoother reorders the rows.
         factorised: Up to which size the coarse problem is factorised.
         coarse: The options of the coarse solver above that size.
         patience: As for ``Method``.
@@ -54,21 +53,18 @@ class Strength:
     fill: float
     overlap: dict[int, int]
     sweeps: Options
-    is_split: bool
-    front: float | None
+    is_robust: bool
     factorised: dict[int, int]
     coarse: Options
     patience: tuple[int, int] | None
 
 
-CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, None, SMALL, GAMG, (4, 22))
-CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=(4, 18))
-STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, 3, AFFORDABLE, ACCURATE_GAMG, (8, 20))
-# No one order suits all fibres, so this takes another.
+CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, GAMG, (8, 20))
+CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=(8, 12))
+STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, (8, 16))
 STRONGEST = replace(
     STRONG,
     fill=9,
-    front=0,
     overlap={2: 24, 3: 9},
     sweeps={**SAFE_SWEEPS, "ksp_max_it": 6},
     patience=None,
@@ -114,7 +110,7 @@ class Multigrid(Method):
     def options(self) -> Options:
         """The defaults for the present matrix."""
         # Jumps make the Krylov vectors nearly parallel, so that they lose their orthogonality.
-        refinement = "refine_ifneeded" if self._ladder[0].is_split else "refine_never"
+        refinement = "refine_ifneeded" if self._ladder[0].is_robust else "refine_never"
         options = {**KRYLOV, "pc_type": "mg", "ksp_gmres_cgs_refinement_type": refinement}
         del options[RESTART]  # It depends on the user's other options.
         return options
@@ -130,7 +126,7 @@ class Multigrid(Method):
             super().attach(ksp, matrix)
             return
         subdomain = Subdomain(matrix)
-        sizes = self._cell_sizes if strength.is_split else None
+        sizes = self._cell_sizes if strength.is_robust else None
         self.owned.append(
             space := CoarseSpace(self._spaces, self._layout, self._multipliers, sizes)
         )
@@ -157,8 +153,8 @@ class Multigrid(Method):
         equations, order = self._spaces.equations, None
         if (layers := strength.overlap[self._spaces.grid.tdim]) > 1:
             subdomain = widened(subdomain, equations, layers)
-        if strength.front is not None and not self._is_convective:
-            order = front_order(subdomain, equations, strength.front)
+        if strength.is_robust and not self._is_convective:
+            order = front_order(subdomain)
         smoother = Smoother(subdomain, equations, strength.fill, order)
         ksp.setOperators(subdomain.matrix)
         ksp.getPC().setType("python")

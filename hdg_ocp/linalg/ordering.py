@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.linalg.native import LIBRARY
@@ -17,23 +18,20 @@ from hdg_ocp.runtime.native import Borrowed
 from hdg_ocp.runtime.parallel import collective
 
 
-def front_order(subdomain: Subdomain, equations: int, weight: float) -> NDArray[np.intp]:
-    """The rows as a front meets them that lies across the strong couplings, overlap included.
+def front_order(subdomain: Subdomain) -> NDArray[np.integer]:
+    """The rows as a narrow front meets them, overlap included: reverse Cuthill-McKee.
 
-    Fill within a front decays fast across fibres and slowly along them. So this is reverse
-    Cuthill-McKee in which a step is longer by ``weight`` times the strength of its coupling.
+    With the overlap last, fibres and flat cells would need fill between distant rows.
     """
-    from scipy.sparse import csgraph, csr_array  # Slow to load, and often not needed.
-
     subdomain.complete()
-    rows, columns, sizes = subdomain.couplings(equations)
     count = len(subdomain.numbers)
-    graph = csr_array((1 + weight * sizes, (rows, columns)), (count, count))
-    parts, order = csgraph.connected_components(graph, directed=False)[1], np.arange(count)
-    # The first pass finds a far end of each connected part, from which the second starts.
-    for _ in range(2 if count else 0):
-        starts = order[np.unique(parts[order], return_index=True)[1]]
-        order = np.argsort(-csgraph.dijkstra(graph, indices=starts, min_only=True), kind="stable")
+    graph = PETSc.Mat().createAIJ((count, count), comm=PETSc.COMM_SELF)
+    rows = np.concatenate([part.rows() for part in subdomain.parts], dtype=PETSc.IntType)
+    columns = np.concatenate([part.columns for part in subdomain.parts], dtype=PETSc.IntType)
+    graph.setPreallocationCOO(rows, columns)
+    graph.setValuesCOO(np.ones(len(rows)))
+    order = graph.getOrdering("rcm")[0].getIndices()
+    graph.destroy()
     return order
 
 
