@@ -16,7 +16,8 @@ check() {
     python -m pytest -q -x -s -p no:cacheprovider "$@"
 }
 
-check tests/condensation "$@"
+check tests/condensation tests/linalg/test_traces.py "$@"
+check tests/linalg/test_iterations.py -k "strong_cycles or (hard_materials and 3-8) or 2-48-rotating"
 # The vectors are half as wide on processors without AVX-512.
 if grep -qs avx512f /proc/cpuinfo; then
   HDG_OCP_CFLAGS="$HDG_OCP_CFLAGS -mno-avx512f" check tests/condensation/test_{reuse,elements}.py

@@ -60,7 +60,7 @@ class Strength:
 
 
 CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, GAMG, (8, 20))
-CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=(8, 12))
+CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=(8, 16))
 STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, (8, 16))
 STRONGEST = replace(
     STRONG,
