@@ -4,7 +4,7 @@ STACK = auto
 PYTHON ?= python3
 RUN = $(PYTHON) scripts/environment.py --stack $(STACK)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo:
 	$(RUN) mpirun -n 4 python demos/cube3d.py
@@ -17,6 +17,10 @@ lint:
 	$(RUN) --extra lint python -m ruff format --check .
 	$(RUN) --extra lint python -m mypy
 	$(RUN) --extra lint lint-imports
+
+docs:
+	$(RUN) python scripts/reference.py --check
+	$(RUN) --extra docs python -m mkdocs build --strict
 
 bench:
 	$(RUN) python benchmarks/run.py $(ARGS)

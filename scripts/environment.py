@@ -35,6 +35,7 @@ MODULES = {
     "": ["numpy", "scipy", "h5py", "matplotlib", "meshio"],
     "test": ["pytest", "xdist", "hypothesis"],
     "lint": ["ruff", "mypy", "importlinter"],
+    "docs": ["mkdocs"],
 }
 
 # Open MPI refuses root, and more ranks than cores, unless told.
@@ -205,7 +206,7 @@ def make_conda(tool: str) -> None:
     if (CONDA / "conda-meta").is_dir():
         action = "update"
         say(f"Updating {CONDA} from environment.yml.")
-        stamp(CONDA, recipe=None, lint=None)
+        stamp(CONDA, recipe=None, lint=None, docs=None)
     elif CONDA.exists():
         raise Unavailable(f"{CONDA} is no conda environment. Move it away.")
     else:
@@ -238,10 +239,11 @@ def conda(extras: list[str]) -> Environment:
     except Unavailable as error:
         raise Unavailable(f"{CONDA} is broken; remove it. {error}") from None
     stamp(CONDA, **wanted)
-    # environment.yml has all but the linters, which come from pip at the same versions everywhere.
-    if "lint" in extras and read_stamp(CONDA).get("lint") != digest("pyproject.toml"):
-        pip_install(CONDA_PYTHON, variables, ["lint"])
-        stamp(CONDA, lint=digest("pyproject.toml"))
+    # environment.yml has all but these tools, which come from pip at the same versions everywhere.
+    for extra in sorted({"lint", "docs"} & {*extras}):
+        if read_stamp(CONDA).get(extra) != digest("pyproject.toml"):
+            pip_install(CONDA_PYTHON, variables, [extra])
+            stamp(CONDA, **{extra: digest("pyproject.toml")})
     description = f"conda-forge's DOLFINx. Without make: {Path(tool).name} activate {CONDA}"
     return Environment(CONDA_PYTHON, variables, description)
 
@@ -286,7 +288,7 @@ def main() -> None:
     """Replace this process by the command."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--stack", default="auto", choices=["auto", *STACKS])
-    parser.add_argument("--extra", action="append", default=[], choices=["test", "lint"])
+    parser.add_argument("--extra", action="append", default=[], choices=["test", "lint", "docs"])
     parser.add_argument("command", nargs=argparse.REMAINDER)
     arguments = parser.parse_args()
     try:

@@ -49,8 +49,3 @@ def test_a_plain_install_leaves_the_stack_alone():
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {hdg.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-
-
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in hdg.__all__ if f"`{name}" not in text] == []

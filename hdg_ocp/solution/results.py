@@ -22,8 +22,8 @@ class Report:
     Attributes:
         method: The linear solver that gave the answer.
         iterations: The Krylov iterations, in total.
-        newton_steps: The Newton steps, of all stages; 0 for a linear problem.
-        iterations_per_step: The Krylov iterations of each linear solve.
+        newton_steps: The Newton steps; 0 for a linear problem.
+        iterations_per_step: The Krylov iterations of each Newton step, or other linear solve.
         residual: The true relative residual, with each row divided by its own size.
         cell_unknowns: The unknowns that condensation eliminates.
         trace_unknowns: The unknowns of the global system.
