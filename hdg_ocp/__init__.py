@@ -19,18 +19,20 @@ from hdg_ocp.mesh.domain import Domain, Group
 from hdg_ocp.mesh.files import read_field, read_mesh
 from hdg_ocp.mesh.integrals import l2_norm
 from hdg_ocp.output import load, plot, plot_convergence, plot_history, plot_trade_off, save, write
+from hdg_ocp.problem.clock import read_series, time
 from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
 from hdg_ocp.problem.fields import Fields
-from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.statement import ControlProblem, TransientProblem
 from hdg_ocp.problem.terms.dirichlet_control import DirichletControl
 from hdg_ocp.problem.terms.distributed_control import DistributedControl
-from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
+from hdg_ocp.problem.terms.field_target import BoundaryTarget, FinalTarget, Target
 from hdg_ocp.problem.terms.flux_control import FluxControl
 from hdg_ocp.problem.terms.point_target import PointTarget
 from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import end_all_ranks_on_exceptions as _end_all_ranks_on_exceptions
 from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
 from hdg_ocp.solution.results import Level, Report, Solution, StateSolution
+from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.solver.interface import Solver, solve, solve_state, sweep
 from hdg_ocp.verification.adjoint import TaylorTest, adjoint_defect, taylor_test
 from hdg_ocp.verification.manufactured import Manufactured, manufacture, paper_example
@@ -47,6 +49,7 @@ __all__ = [
     "Domain",
     "Estimate",
     "Fields",
+    "FinalTarget",
     "FluxControl",
     "Group",
     "HDGError",
@@ -67,6 +70,8 @@ __all__ = [
     "StateSolution",
     "Target",
     "TaylorTest",
+    "Trajectory",
+    "TransientProblem",
     "__version__",
     "adapt",
     "adjoint_defect",
@@ -82,11 +87,13 @@ __all__ = [
     "postprocess",
     "read_field",
     "read_mesh",
+    "read_series",
     "save",
     "solve",
     "solve_state",
     "sweep",
     "taylor_test",
+    "time",
     "write",
 ]
 

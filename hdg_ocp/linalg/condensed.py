@@ -66,7 +66,10 @@ class CondensedSystem:
         self._terms = CellTerms.copied(self._local.cell_size, cells, matrices, loads)
 
     def assemble(
-        self, boundary_values: Array | None, changed: NDArray[np.bool_] | None = None
+        self,
+        boundary_values: Array | None,
+        changed: NDArray[np.bool_] | None = None,
+        loads: tuple[Array, Array] | None = None,
     ) -> None:
         """Eliminate the cell unknowns. The matrix is kept if nothing in it has changed.
 
@@ -74,15 +77,17 @@ class CondensedSystem:
             boundary_values: The traces on the fixed facets; None is zero.
             changed: The owned cells whose matrices may have changed with the forms' functions
                 since the last call. With None, the functions are compared.
+            loads: A cell load and a trace load, as for ``solve_for``, to add to the forms' own.
         """
         local, terms = self._local, self._terms
         with self._timer.phase("eliminate"):
             self._boundary_values = boundary_values
             self._cell_values, load = local.new_cell_values(), local.new_traces()
             outputs: dict[str, Any] = {"load": load, "solution": self._cell_values}
-            if len(terms.cells):
-                outputs["cell_load"] = local.new_cell_values()
-                outputs["cell_load"][terms.cells] = terms.loads
+            if len(terms.cells) or loads:
+                outputs["cell_load"] = loads[0].copy() if loads else local.new_cell_values()
+                outputs["cell_load"][terms.cells] += terms.loads
+                load += loads[1] if loads else 0
             is_stale = local.hold(terms, changed)
             if anywhere(self._grid.comm, is_stale or not self._traces.is_allocated):
                 self._assemble_matrix(outputs)

@@ -18,6 +18,7 @@ from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.pointwise import Pointwise
 from hdg_ocp.mesh.region import Region
+from hdg_ocp.problem.clock import Clock
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import collective, format_point
 
@@ -39,6 +40,7 @@ class Callback:
         name: The datum's name, for errors.
         region: The cells or facets.
         shapes: The shapes that a value may have. The first call settles on one.
+        clock: Holds the function's second argument, if it takes the time.
 
     Attributes:
         is_boolean: Whether it has returned booleans, as a predicate would.
@@ -47,13 +49,14 @@ class Callback:
     def __init__(
         self,
         grid: Grid,
-        function: Callable[[Array], Any],
+        function: Callable[..., Any],
         name: str,
         region: Region,
         shapes: tuple[Shape, ...],
+        clock: Clock | None = None,
     ) -> None:
         self.grid, self.name, self.region, self.shapes = grid, name, region, shapes
-        self._function, self.is_boolean = function, False
+        self._function, self.is_boolean, self.clock = function, False, clock
 
     def at(self, points: Array, entities: Any = None) -> Array:
         """The values at reference points, by entity, point and component. Collective."""
@@ -83,6 +86,7 @@ class Callback:
                 bad = ~np.isfinite(values).reshape(len(points), -1).all(axis=1)
                 if bad.any():
                     place = format_point(points[bad.argmax(), : self.grid.tdim])
+                    place += "" if self.clock is None else f" at the time {self.clock.value:g}"
                     raise InputError(
                         f"{self.name} is NaN or infinite at {place}. Correct it there."
                     )
@@ -98,8 +102,9 @@ class Callback:
         count = len(points)
         wanted = " or ".join(str((*shape, "n")).replace("'", "") for shape in self.shapes)
         advice = f"It must take NumPy points x of shape (3, n) and return an array {wanted}."
+        now = () if self.clock is None else (self.clock.value[()],)
         try:
-            values = _stacked(self._function(points.T.copy()), count)
+            values = _stacked(self._function(points.T.copy(), *now), count)
         except Exception as error:
             cause = f"{type(error).__name__}: {textwrap.shorten(str(error), 120)}"
             raise InputError(f"{self.name}: the callable raised {cause}. {advice}") from error
@@ -119,7 +124,7 @@ class Sampled(Pointwise):
     """A callable as a function: its interpolant, and its values for each quadrature rule."""
 
     def __init__(self, callback: Callback, degree: int) -> None:
-        self.callback, self._degree = callback, degree
+        self.callback, self._degree, self.varies = callback, degree, callback.clock is not None
         values = self._interpolate()
         space = broken.broken_space(callback.region.mesh(callback.grid), degree, callback.shapes[0])
         super().__init__(space, broken.shared_vector(space), callback.name)
@@ -129,6 +134,10 @@ class Sampled(Pointwise):
     def refresh(self) -> None:
         """Call the callable again."""
         broken.assign(self, self.callback.region.rows(self.callback.grid), self._interpolate())
+        self.follow()
+
+    def follow(self) -> None:
+        """Call it again for the quadrature rules alone."""
         for samples in self._rules.values():
             samples.refresh()
 

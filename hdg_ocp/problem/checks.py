@@ -32,6 +32,8 @@ def check_equation(equation: Equation) -> None:
             "almost nothing, take a small value such as 1e-8."
         )
     _check_diffusion(grid, equation.diffusion, equation.everywhere)
+    if equation.duration is not None:
+        value_range(equation, equation.capacity, equation.everywhere, "capacity", positive=True)
 
 
 def value_range(

@@ -22,6 +22,7 @@ from hdg_ocp.mesh.point_values import domains_of
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.mesh.transfer import Transfer
 from hdg_ocp.problem.callables import Callback, Sampled, Shape
+from hdg_ocp.problem.clock import STEADY, Clock, Series, takes_time
 from hdg_ocp.problem.parts import Datum
 from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
 
@@ -60,13 +61,15 @@ class Converter:
     Args:
         domain: The mesh and its groups.
         degree: The degree of the polynomials that stand in for callables.
+        duration: That of the problem; None if it is steady.
 
     Attributes:
         converted: Each datum so far, with its role.
         remarks: What the user should be warned of.
     """
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    def __init__(self, domain: Domain, degree: int, duration: float | None = None) -> None:
+        self.duration = duration
         self._domain, self._grid, self._degree = domain, domain.grid, degree
         self._followed: list[Sampled | Transfer] = []
         self.remarks: list[str] = []
@@ -78,6 +81,13 @@ class Converter:
         expression = self._convert(value, role)
         self.converted.append((role, expression))
         return expression
+
+    def callback(self, function: Any, role: Role) -> Callback:
+        """A ``lambda x`` or a ``lambda x, t``."""
+        clock = Clock.of(self._grid) if takes_time(function, self.duration is not None) else None
+        if clock is not None and self.duration is None:
+            raise InputError(f"{role.name} takes a second argument, so it {STEADY}")
+        return Callback(self._grid, function, role.name, role.region, role.shapes, clock)
 
     def refresh(self) -> None:
         """Call the callables again, and interpolate from other meshes again."""
@@ -98,8 +108,7 @@ class Converter:
         if isinstance(value, Mapping):
             return self._piecewise(value, role)
         if is_callable(value):
-            callback = Callback(self._grid, value, role.name, role.region, role.shapes)
-            self._followed.append(sampled := Sampled(callback, self._degree))
+            self._followed.append(sampled := Sampled(self.callback(value, role), self._degree))
             return sampled
         value = self._brought_over(value, role)
         with collective(self._grid.comm):
@@ -129,6 +138,8 @@ class Converter:
             and not any(f.function_space.mesh._cpp_object is m for m in ours)
         ]
         for function in foreign:
+            if isinstance(function, Series):
+                raise InputError(f"{role.name} is a series on another mesh. Read it on this one.")
             self._check_values(function, role)
         # A gradient is better taken before the interpolation, where that is possible.
         is_whole = len(foreign) == len(functions) > 0 and len(domains_of(value)) == 1
@@ -208,6 +219,10 @@ class Converter:
             raise InputError(f"{name} has values of type {terminal.dtype}. Use float64.")
         if isinstance(terminal, fem.Function) and terminal.ufl_element().is_quadrature:
             raise InputError(f"{name} has a quadrature element. Project it onto a DG space.")
+        if isinstance(terminal, Clock | Series) and self.duration is None:
+            raise InputError(f"{name} {STEADY}")
+        if isinstance(terminal, Series):
+            terminal.check(name, self.duration or 0)
         self._inputs.append((role, terminal))
 
     def _piecewise(self, pieces: Mapping[Any, Datum], role: Role) -> Expr:

@@ -15,9 +15,10 @@ from hdg_ocp.mesh.domain import Predicate, Where
 from hdg_ocp.mesh.point_values import FacetProjection
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.callables import Sampled
+from hdg_ocp.problem.clock import STEADY, Clock, at_present, varying
 from hdg_ocp.problem.conditions import Condition, Dirichlet, Robin
-from hdg_ocp.problem.conversion import Converter, Number, Role
-from hdg_ocp.problem.parts import Datum, Immutable, Piece, labelled
+from hdg_ocp.problem.conversion import Converter, Number, Role, is_callable
+from hdg_ocp.problem.parts import Datum, Immutable, Piece, labelled, numbers
 from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
@@ -32,6 +33,7 @@ class Equation:
 
     Attributes:
         diffusion, velocity, reaction, source, gamma: As in the problem.
+        duration, capacity, initial: As in a transient one. A steady one's duration is None.
         dirichlet: The values of the state.
         boundary_fluxes: The right-hand sides of the Neumann and Robin conditions.
         robin: The coefficients of the Robin conditions.
@@ -44,7 +46,8 @@ class Equation:
 
     def __init__(self, problem: Any, degree: int, callable_degree: int) -> None:
         self.domain, self.grid, self.degree = problem.domain, problem.domain.grid, degree
-        self.data = Converter(self.domain, callable_degree)
+        self.duration: float | None = getattr(problem, "duration", None)
+        self.data = Converter(self.domain, callable_degree, self.duration)
         self.predicates: list[tuple[Predicate, bool, str]] = []
         self.everywhere = everywhere = Region(self.domain.cells(None), is_whole=True)
         d, convert = self.grid.tdim, self.data.convert
@@ -58,6 +61,9 @@ class Equation:
         self.velocity = convert(velocity, Role("velocity", everywhere, ((d,),)))
         self.reaction = convert(problem.reaction, Role("reaction", everywhere))
         self.source = convert(problem.source, Role("source", everywhere))
+        if self.duration is not None:
+            self.capacity = convert(problem.capacity, Role("capacity", everywhere))
+            self.initial = convert(problem.initial, Role("initial", everywhere))
 
         self.dirichlet: list[Piece] = []
         self.boundary_fluxes: list[Piece] = []
@@ -97,6 +103,17 @@ class Equation:
     def number(self, value: Any) -> fem.Constant:
         """A constant on the problem's mesh."""
         return Number(self.grid, value)
+
+    def numbers(self, given: Any, count: int, name: str, things: str) -> Array:
+        """As the function ``numbers``; in time they may be a ``lambda t`` or hold the clock."""
+        if isinstance(given, list | tuple):
+            if any(callable(part) for part in given):
+                given = [self.numbers(part, 1, name, things)[0] for part in given]
+        elif is_callable(given) or varying(given):
+            if self.duration is None:
+                raise InputError(f"{name} must be numbers. As a function, it {STEADY}")
+            given = at_present(given, Clock.of(self.grid), name)
+        return numbers(given, count, name, things)
 
     def region(self, on: Where, name: str, on_boundary: bool) -> Region:
         """The cells or the boundary facets that ``on`` picks."""

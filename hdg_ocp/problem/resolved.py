@@ -83,15 +83,15 @@ class ResolvedProblem(Equation):
     def hold_controls(self, values: Any, directions: Any = None, step: Expr | None = None) -> None:
         """Hold the controls at ``values + step * directions``, in place of their laws."""
         each = (
-            self._for_each_control(values, "control"),
-            self._for_each_control(directions, "direction"),
+            self.for_each_control(values, "control"),
+            self.for_each_control(directions, "direction"),
         )
         self.controls = [
             term.given(value, direction, step)
             for term, value, direction in zip(self.controls, *each, strict=True)
         ]
 
-    def _for_each_control(self, given: Any, name: str) -> list[Any]:
+    def for_each_control(self, given: Any, name: str) -> list[Any]:
         """An entry for each control, from one for all, a list, or an array of all amplitudes."""
         sizes = [len(t.amplitudes.values) if t.amplitudes else 0 for t in self.controls]
         is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)

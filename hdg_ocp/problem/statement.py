@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from math import inf
+from numbers import Real
 from typing import Any
 
 from dolfinx.mesh import Mesh
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain, as_domain
+from hdg_ocp.problem.clock import Clock
 from hdg_ocp.problem.conditions import Condition
 from hdg_ocp.problem.parts import Datum, Immutable
 from hdg_ocp.problem.resolved import ResolvedProblem
@@ -69,8 +72,46 @@ class ControlProblem(Immutable):
         return self.domain.mesh
 
 
-def check_problem(problem: Any) -> None:
-    """Refuse anything but a ``ControlProblem``."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TransientProblem(ControlProblem):
+    """A ``ControlProblem`` in time, whose misfits and prices are integrated over the duration.
+
+        equation:  capacity dy/dt - div(diffusion grad y) + ... = source + u,    y(0) = initial
+
+    A datum may also be a ``lambda x, t: ...``, hold ``time(domain)``, or come from
+    ``read_series``. The numbers of sensors and of shapes may be a ``lambda t: ...``. A target may
+    be a ``FinalTarget``.
+
+    Attributes:
+        duration: The time at the end; that at the start is 0.
+        initial: The state at the start.
+        capacity: A positive scalar.
+    """
+
+    duration: float
+    initial: Datum = 0
+    capacity: Datum = 1
+
+    def __post_init__(self) -> None:
+        duration = self.duration
+        if isinstance(duration, bool) or not (isinstance(duration, Real) and 0 < duration < inf):
+            raise InputError(f"duration must be a positive number, not {duration!r}.")
+        if self.constraints:
+            raise InputError(
+                "StateBounds are not supported in a TransientProblem. Leave constraints out, and "
+                "bound the control or add a Target where the state is to stay low."
+            )
+        with Clock.of(as_domain(self.domain).grid).from_zero():
+            super().__post_init__()
+
+
+def check_problem(problem: Any, steady_for: str | None = None) -> None:
+    """Refuse anything but a ``ControlProblem``, and one in time if something needs it steady."""
+    if steady_for and isinstance(problem, TransientProblem):
+        raise InputError(
+            f"{steady_for} takes a steady ControlProblem, not a TransientProblem. In time, there "
+            "are solve, Solver, solve_state, sweep and taylor_test."
+        )
     if not isinstance(problem, ControlProblem):
         raise InputError(
             f"Expected a ControlProblem, not a {type(problem).__name__}. "

@@ -63,7 +63,7 @@ class OptimalitySystem:
         held: tuple[Any, ...] | None = None,
         with_adjoint: bool = True,
     ) -> None:
-        check_problem(problem)
+        check_problem(problem, steady_for="This function")
         check_arguments(degree, forms, quadrature_degree)
         self.problem, self.grid, self.is_optimal = problem, problem.domain.grid, held is None
         self.spaces = Spaces(self.grid, int(degree), ("state", "adjoint")[: 1 + with_adjoint])

@@ -59,7 +59,7 @@ class Engine:
         **discretisation: Any,
     ) -> None:
         check_problem(problem)
-        _check_options(method, condense, rtol)
+        check_options(method, condense, rtol)
         self._comm, self._rtol = problem.mesh.comm, float(rtol)
         self.options = {"method": method, "condense": condense, "rtol": rtol, **discretisation}
         self.options["petsc_options"] = petsc_options
@@ -166,7 +166,8 @@ class Engine:
         PETSc.garbage_cleanup(self._comm)
 
 
-def _check_options(method: Any, condense: Any, rtol: Any) -> None:
+def check_options(method: Any, condense: Any, rtol: Any) -> None:
+    """Refuse a method or a tolerance that has no meaning."""
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     if not isinstance(condense, bool):

@@ -13,11 +13,15 @@ from hdg_ocp.errors import InputError
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.parts import Datum
-from hdg_ocp.problem.statement import ControlProblem, check_problem
+from hdg_ocp.problem.statement import ControlProblem, TransientProblem, check_problem
 from hdg_ocp.runtime.parallel import parallel_work
 from hdg_ocp.solution.collecting import collect
 from hdg_ocp.solution.results import Result, Solution, StateSolution
+from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.solver.engine import Engine
+from hdg_ocp.solver.transient.engine import TransientEngine
+
+Start = Result | Trajectory | None
 
 
 class Solver:
@@ -35,6 +39,10 @@ class Solver:
         petsc_options: Options that override the method's, such as ``{"ksp_monitor": None}``.
         quadrature_degree: That of the forms. The default is 2k where that is exact, and
             otherwise 2k + 2, or 2k + 3 on curved cells.
+        steps: For a ``TransientProblem``: a number of equal steps, or the times from 0 to its end.
+        memory: In time, the GiB of histories to keep in memory; the rest go to temporary files.
+        checkpoint: In time, a path under which each iteration is kept until the solve ends. A solve
+            that was stopped goes on from there.
     """
 
     def __init__(
@@ -50,9 +58,12 @@ class Solver:
         rtol: float = 1e-10,
         petsc_options: Mapping[str, Any] | None = None,
         quadrature_degree: int | None = None,
+        steps: Any = None,
+        memory: float | None = None,
+        checkpoint: Any = None,
     ) -> None:
         self.problem = problem
-        self._engine = Engine(
+        self._engine = engine_for(
             problem,
             degree=degree,
             tau=tau,
@@ -63,10 +74,13 @@ class Solver:
             rtol=rtol,
             petsc_options=petsc_options,
             quadrature_degree=quadrature_degree,
+            steps=steps,
+            memory=memory,
+            checkpoint=checkpoint,
             reused=True,
         )
 
-    def solve(self, start: Result | None = None) -> Solution:
+    def solve(self, start: Start = None) -> Any:
         """Solve with the present values of the data, starting from the last solution.
 
         Nothing is compiled again, and the matrix and its preconditioner are kept if only
@@ -75,7 +89,7 @@ class Solver:
         Args:
             start: Another solution to start from, which may have another mesh or degree.
         """
-        return Solution(**_solve(self._engine, start))
+        return _optimum(self._engine, start)
 
     def close(self) -> None:
         """Free the PETSc objects. Solutions stay valid."""
@@ -88,28 +102,34 @@ class Solver:
         self.close()
 
 
-def solve(problem: ControlProblem, start: Result | None = None, **options: Any) -> Solution:
-    """Find the optimal control. ``start`` and the options are those of ``Solver``."""
+def solve(problem: ControlProblem, start: Start = None, **options: Any) -> Any:
+    """Find the optimal control, as a ``Solution``, or in time as a ``Trajectory``.
+
+    ``start`` and the options are those of ``Solver``.
+    """
     check_option_names(options)
-    with closing(Engine(problem, **options)) as engine:
-        return Solution(**_solve(engine, start, is_last=True))
+    with closing(engine_for(problem, **options)) as engine:
+        return _optimum(engine, start, is_last=True)
 
 
 def solve_state(
     problem: ControlProblem, control: Datum = 0, *, start: Result | None = None, **options: Any
-) -> StateSolution:
+) -> Any:
     """Solve the state equation alone. The options are those of ``Solver``.
 
     Args:
         problem: The problem.
         control: Any datum. It acts on the control's region as it is, whatever the bounds.
-            For shapes, their amplitudes; for several controls, a list.
+            For shapes, their amplitudes; for several controls, a list. In time, amplitudes may
+            be a ``lambda t`` or have a row for each time, and a ``Trajectory`` gives its controls.
         start: A solution to start from.
         options: The options of ``Solver``.
     """
     check_option_names(options)
     control = 0 if control is None else control
-    with closing(Engine(problem, held=(control,), with_adjoint=False, **options)) as engine:
+    with closing(engine_for(problem, held=(control,), with_adjoint=False, **options)) as engine:
+        if isinstance(engine, TransientEngine):
+            return engine.solve_state(control)
         return StateSolution(**_solve(engine, start, is_last=True))
 
 
@@ -141,6 +161,23 @@ def check_option_names(options: Mapping[str, Any]) -> None:
     known = list(inspect.signature(Solver).parameters)[1:]
     for name in options.keys() - known:
         raise TypeError(f"{name} is no option of the solver. They are {', '.join(known)}.")
+
+
+def engine_for(problem: ControlProblem, **options: Any) -> Engine | TransientEngine:
+    """The engine that takes a problem, with the options that are meant for it."""
+    if isinstance(problem, TransientProblem):
+        steady = ("held", "with_adjoint", "reused")
+        return TransientEngine(problem, **{k: v for k, v in options.items() if k not in steady})
+    for name in ("steps", "memory", "checkpoint"):
+        if options.pop(name, None) is not None:
+            raise InputError(f"{name} is an option for a TransientProblem, and this one is steady.")
+    return Engine(problem, **options)
+
+
+def _optimum(engine: Engine | TransientEngine, start: Any, is_last: bool = False) -> Any:
+    if isinstance(engine, TransientEngine):
+        return engine.solve(start)
+    return Solution(**_solve(engine, start, is_last))
 
 
 def _solve(engine: Engine, start: Result | None, is_last: bool = False) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Checks for changed forms: is the adjoint form the adjoint of the state form?"""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -15,12 +15,13 @@ from hdg_ocp.mesh.pointwise import exact_form
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.fields import split
 from hdg_ocp.problem.parts import Datum
-from hdg_ocp.problem.statement import ControlProblem, check_problem
+from hdg_ocp.problem.statement import ControlProblem, TransientProblem, check_problem
 from hdg_ocp.scheme.derivatives import split_rows
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.engine import Engine
-from hdg_ocp.solver.interface import check_option_names
+from hdg_ocp.solver.interface import check_option_names, engine_for
 from hdg_ocp.solver.line_search import ResidualSize
+from hdg_ocp.solver.transient.engine import TransientEngine
 
 
 def adjoint_defect(
@@ -37,6 +38,7 @@ def adjoint_defect(
     Both are applied to random fields, and the result is the norm of the difference over that of
     the exact one: about 1e-16 if the forms are adjoint. The arguments are those of ``Solver``.
     """
+    check_problem(problem, steady_for="adjoint_defect")
     system = OptimalitySystem(
         problem,
         degree=degree,
@@ -82,7 +84,7 @@ def taylor_test(
     control: Datum = 0,
     direction: Datum = None,
     *,
-    steps: Sequence[float] | None = None,
+    steps: Any = None,
     **options: Any,
 ) -> TaylorTest:
     """Check the gradient gamma u - z, which the adjoint gives, against values of the cost.
@@ -94,30 +96,28 @@ def taylor_test(
         control: The control u at which to test, as for ``solve_state``.
         direction: The direction d, likewise. The default is smooth and has no symmetry.
         steps: The values of t. By default the remainder falls from 1e-2 to 1e-8 of the cost.
+            For a ``TransientProblem``, a number or times from 0 are its steps in time, as for
+            ``solve``; there are 4 by default.
         options: The options of ``Solver``.
     """
     check_problem(problem)
     check_option_names(options)
-    if steps is not None and not (len(set(steps)) == len(steps) > 1 and min(steps) > 0):
+    options = {"rtol": 1e-13, **options}
+    if isinstance(problem, TransientProblem):
+        are_times = steps is not None and (np.ndim(steps) == 0 or 0 in steps)
+        options["steps"], steps = (steps, None) if are_times else (4, steps)
+    if steps is not None and not (
+        np.ndim(steps) == 1 and len(set(steps)) == len(steps) > 1 and min(steps) > 0
+    ):
         raise InputError(f"steps must be two or more different positive numbers, not {steps!r}.")
     step = Number(problem.domain.grid, 0)
-    options = {"rtol": 1e-13, **options}
-    with closing(
-        Engine(problem, held=(control, direction, step), reused=True, **options)
-    ) as engine:
-        system = engine.system
-
-        def cost(t: float) -> float:
-            step.value = t
-            engine.solve()
-            parts = system.cost_parts()
-            return parts["misfit"] + parts["control"]
-
+    held = (control, direction, step)
+    with closing(engine_for(problem, held=held, reused=True, **options)) as engine:
+        if isinstance(engine, TransientEngine):
+            cost, slope = engine.along(control, direction)
+        else:
+            cost, slope = _along(engine, step)
         start = cost(0)
-        arrays = system.adjoint_values(*system.iterate.get())
-        slope = sum(
-            term.slope(system.adjoint, arrays, system.measures) for term in system.resolved.controls
-        )
 
         def remainder(t: float) -> float:
             return float(abs(cost(t) - start - t * slope))
@@ -130,3 +130,19 @@ def taylor_test(
         remainders = [remainder(t) for t in steps]
     orders = np.diff(np.log(remainders)) / np.diff(np.log(steps))
     return TaylorTest(tuple(map(float, steps)), tuple(remainders), tuple(orders.tolist()))
+
+
+def _along(engine: Engine, step: Number) -> tuple[Callable[[float], float], float]:
+    """The smooth part of a steady cost as a function of the step, and its slope at 0."""
+    system = engine.system
+
+    def cost(t: float) -> float:
+        step.value = t
+        engine.solve()
+        parts = system.cost_parts()
+        return parts["misfit"] + parts["control"]
+
+    cost(0)
+    arrays = system.adjoint_values(*system.iterate.get())
+    terms = system.resolved.controls
+    return cost, sum(term.slope(system.adjoint, arrays, system.measures) for term in terms)

@@ -108,9 +108,10 @@ class TargetTerm(Term):
     Attributes:
         at_points: The part of it that is no integral, once it is refreshed.
         has_points: Whether it has such a part.
+        is_final: Whether it counts at the end of a problem in time, and not before.
     """
 
-    has_points = False
+    has_points = is_final = False
     at_points: PointMisfit
 
     def gradient(self, state: Fields, tests: Fields, measures: Measures) -> ufl.Form:

@@ -20,8 +20,8 @@ from hdg_ocp.mesh.probes import Probes, checked_points
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.equation import Equation, across
 from hdg_ocp.problem.fields import Fields, Nodal
-from hdg_ocp.problem.parts import numbers
 from hdg_ocp.problem.terms.base import AnyTarget, Findings, PointMisfit, TargetTerm
+from hdg_ocp.runtime.arrays import Array
 
 # That tau, in units of (k + 1)^2 kappa / h.
 STIFFNESS = 10
@@ -62,13 +62,19 @@ class Sensors(TargetTerm):
         assign(self._facet_number, grid.facet_cells, np.arange(float(grid.num_facets)), share=False)
         self._stiff = broken_function(grid.mesh, 0, (2,))
 
-    def check(self) -> None:
-        """Find the sensors in the mesh as it is now, and read their values and weights."""
-        grid, name, count = self._equation.grid, self._name, len(self._points)
+    def read(self) -> tuple[Array, Array]:
+        """The present values and weights."""
+        name, count, numbers = self._name, len(self._points), self._equation.numbers
         values = numbers(self._stated.values, count, f"{name}.values", "sensors")
         weights = numbers(self._stated.weight, count, f"{name}.weight", "sensors")
         if not np.isfinite([values, weights]).all() or weights.min() < 0:
             raise InputError(f"{name}: give finite values, and finite weights of 0 or more.")
+        return values, weights
+
+    def check(self) -> None:
+        """Find the sensors in the mesh as it is now, and read their values and weights."""
+        grid, name = self._equation.grid, self._name
+        values, weights = self.read()
         probes = Probes(grid, self._points, f"{name}: the sensor points")
         element = broken_element(grid.cell_type, self._equation.degree).basix_element
         self.at_points = PointMisfit(probes, probes.basis(element), values, weights)

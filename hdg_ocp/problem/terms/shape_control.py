@@ -14,11 +14,11 @@ from hdg_ocp.condensation.broken import assign, broken_element, broken_function,
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import FacetProjection, in_cells
-from hdg_ocp.problem.callables import Callback
+from hdg_ocp.problem.clock import varying
 from hdg_ocp.problem.conversion import Role, is_callable
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.fields import Fields, Nodal
-from hdg_ocp.problem.parts import Datum, numbers
+from hdg_ocp.problem.parts import Datum
 from hdg_ocp.problem.terms.base import Findings
 from hdg_ocp.problem.terms.channel import Channel
 from hdg_ocp.problem.terms.control import Amplitudes, ControlTerm
@@ -42,6 +42,10 @@ class ShapeControl(ControlTerm, Amplitudes):
         channel: How it enters that.
         name: Its name in errors.
         stated: Anything with its ``shapes``, ``lower``, ``upper``, ``sparsity`` and ``weight``.
+
+    Attributes:
+        varying: What changes with time in the shapes.
+        limits_vary: Whether the bounds, the sparsity or the weight may do so.
     """
 
     _held: Callable[[], Array]
@@ -57,6 +61,11 @@ class ShapeControl(ControlTerm, Amplitudes):
                 f"{name} has {len(shapes)} shapes, and the limit is {MAX_SHAPES}. Use fewer, or "
                 "leave shapes out for a free field."
             )
+        self.varying: list[Any] = []
+        limits = [stated.lower, stated.upper, stated.sparsity, stated.weight]
+        self.limits_vary = any(
+            callable(part) for v in limits for part in (v if isinstance(v, tuple) else [v])
+        )
         self._shapes = [self._prepare(s, f"{name}.shapes[{i}]") for i, s in enumerate(shapes)]
         self.values = np.zeros(len(shapes))
         self._function = broken_function(self.region.mesh(equation.grid), equation.degree)
@@ -70,10 +79,12 @@ class ShapeControl(ControlTerm, Amplitudes):
         """The shape's values by entity and point, for reference points and their coordinates."""
         equation, grid, region = self._equation, self._equation.grid, self.region
         if is_callable(shape):  # Without the functions that a converter would keep for each.
-            callback = Callback(grid, shape, name, region, ((),))
+            callback = equation.data.callback(shape, Role(name, region))
+            self.varying += varying(callback.clock)
             callback.at(nodes(region.reference_cell(grid), 0), region.entities[:10])
             return lambda _, x: callback.values(x)[..., 0]
         value = equation.data.convert(shape, Role(name, region))
+        self.varying += varying(value)
         value = map_expr_dag(_LiteralsAsConstants(equation), value, compress=False)
         if not region.on_boundary:
             return lambda points, _: in_cells(grid, value, region.entities, points)
@@ -94,7 +105,8 @@ class ShapeControl(ControlTerm, Amplitudes):
         return broken_element(cell, self._equation.degree).tabulate(0, points)[0]
 
     def _numbers(self, given: Any, name: str, absent: float = 0) -> Array:
-        return numbers(absent if given is None else given, len(self.values), name, "shapes")
+        given = absent if given is None else given
+        return self._equation.numbers(given, len(self.values), name, "shapes")
 
     def check(self) -> None:
         """Read the bounds, the sparsity and the weight, and refuse what has no meaning."""
@@ -135,6 +147,8 @@ class ShapeControl(ControlTerm, Amplitudes):
             rows.append(sparse.csr_array(load))
         self._loads = sparse.vstack(rows, format="csr")
         sizes, *sums = grid.comm.allreduce(np.array(moments)).T
+        if self.varying:  # It may vanish for a while.
+            sizes[sizes == 0] = 1
         for index in np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0))):
             fault = (
                 "NaN or infinite somewhere" if sizes[index] else "zero at every quadrature point"

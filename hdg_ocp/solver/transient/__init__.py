@@ -1,0 +1,9 @@
+"""Control in time. The scheme is in ``scheme/in_time.py``; each file here uses those below it.
+
+engine.py       from a ``TransientProblem`` to a ``Trajectory``
+recording.py    the fields at the ends of the steps
+optimiser.py    conjugate gradients inside semismooth Newton
+sweeps.py       the state forward and the adjoint backward
+stages.py       the equation of one stage, and its linear system
+controls.py, targets.py, rules.py     the terms, as arrays at quadrature points
+"""
