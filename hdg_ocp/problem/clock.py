@@ -25,6 +25,7 @@ STEADY = "depends on time, and a ControlProblem has none. State a TransientProbl
 class Clock(fem.Constant):
     """The time on a mesh. Like all that ``varies``, it can be told to ``follow``."""
 
+    value: Any
     varies = True
 
     @classmethod
@@ -59,14 +60,14 @@ class Series(fem.Function):
     """A function that is known at some times, and is linear in time between them.
 
     Args:
-        times: Increasing times.
         pattern: A function of its space.
+        times: Increasing times.
         rows: The values of its vector at each of the times.
     """
 
     varies = True
 
-    def __init__(self, times: Any, pattern: fem.Function, rows: Any) -> None:
+    def __init__(self, pattern: fem.Function, times: Any, rows: Any) -> None:
         super().__init__(pattern.function_space, name=pattern.name)
         self.times, self._values = np.array(times), rows
         msh = self.function_space.mesh
@@ -107,7 +108,7 @@ def read_series(path: PathLike, domain: Any, name: str | None = None) -> fem.Fun
                 "first. Export all steps alike."
             )
         rows.append(read.x.array.copy())
-    return Series(times, first, rows) if len(times) > 1 else first
+    return Series(first, times, rows) if len(times) > 1 else first
 
 
 def between(times: Array, rows: Any, t: float) -> Array:

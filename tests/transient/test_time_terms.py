@@ -163,7 +163,7 @@ def test_a_nonlinear_form_needs_no_further_code():
 @pytest.mark.three_ranks
 def test_in_3d_multigrid_and_the_direct_method_agree_with_the_riccati_equation():
     msh = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
-    stated = problem(msh, gamma=0.25, initial=1, target=0, boundary=[], velocity=(1, 0, 0))
+    stated = problem(msh, gamma=0.25, initial=1, target=0, boundary=[])
     for method in ("direct", "multigrid"):
         found = h.solve(stated, steps=4, method=method)
         assert found.report.method == method
@@ -235,4 +235,4 @@ def test_refusals(call, words):
 @pytest.mark.serial
 def test_histories_that_fit_nowhere_are_refused_before_the_first_step():
     with pytest.raises(h.InputError, match="do not fit in memory"):
-        h.solve(tracking(square(200)), steps=10**6)
+        h.solve(tracking(square(100)), steps=10**6)

@@ -62,7 +62,7 @@ def _controls_of(trajectory: Trajectory) -> list[Any]:
     for control in trajectory.last.snapshot.controls:
         own, amplitudes = np.hsplit(amplitudes, [len(control.amplitudes)])
         rows = trajectory.tracks[control.function]
-        controls.append(_curves(times, own) if own.size else Series(times, control.function, rows))
+        controls.append(_curves(times, own) if own.size else Series(control.function, times, rows))
     return controls
 
 
@@ -104,7 +104,7 @@ def take_start(sweeps: Sweeps, start: Any, duals: Tape) -> None:
                 )
             return known[n]
 
-    for stage in np.argsort(steps.stage_times):
+    for stage in np.argsort(steps.stage_times).tolist():
         stages.move_to(t := steps.stage_times[stage])
         duals[stage] = scale * between(times, Rows(), t)
 

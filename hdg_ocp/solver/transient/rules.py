@@ -89,7 +89,8 @@ def following(
     """What gives a scalar at reference points, at the clock's time. It may be ``absent``."""
     if isinstance(value, fem.Constant):
         return lambda: value.value
-    clock, sources, known = Clock.of(grid), varying(value), {}
+    clock, sources = Clock.of(grid), varying(value)
+    known: dict[float, Array] = {}
     if isinstance(value, Sampled):
         sources, evaluate = [clock] * value.varies, lambda: value.callback.at(points)[..., 0]
     elif region.on_boundary:

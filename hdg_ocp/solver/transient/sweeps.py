@@ -79,11 +79,11 @@ class Sweeps:
             stages.nodal(row).value[:] = self._initial
         rows, end = np.zeros((STAGES, stages.size)), row
         for n in self._with_bar("state", range(len(steps))):
-            start, values = stages.nodal(end).value, []
+            start, values = stages.nodal(end).value.copy(), np.zeros((STAGES, *self.rule.shape))
             for i in range(STAGES):
                 stage, load = n * STAGES + i, np.zeros(stages.size)
                 stages.move_to(steps.stage_times[stage], with_data=bool(record))
-                history = sum(map(np.multiply, FROM_STAGES[i], values), FROM_START[i] * start)
+                history = FROM_START[i] * start + np.tensordot(FROM_STAGES[i], values, 1)
                 stages.nodal(load).value[:] = steps.rates[stage] * self._heat(history)
                 drive(stage, stages.nodal(load))
                 if not record:
@@ -92,8 +92,7 @@ class Sweeps:
                     row = stages.solve(stage, load, row)
                     if self._states is not None:
                         self._states[stage] = row
-                rows[i] = row
-                values.append(stages.nodal(row).value.copy())
+                rows[i], values[i] = row, stages.nodal(row).value
                 observe(stage, stages.nodal(row))
             end = TO_END @ rows
             if record and n == 0:
