@@ -105,6 +105,10 @@ def _origin_of(solution: Any) -> Origin:
             f"estimate takes the Solution of a steady problem, as solve returns it, not a "
             f"{type(solution).__name__}."
         )
+    if hasattr(solution.problem, "duration"):
+        raise InputError(
+            "estimate takes the Solution of a steady problem, not one time of another."
+        )
     if solution.snapshot.origin is None:
         raise InputError(
             "A loaded solution does not hold its problem's data. Call estimate before saving, or "

@@ -1,5 +1,6 @@
 """Discontinuous Lagrange spaces, and their functions as arrays with a row per cell."""
 
+from functools import cache
 from typing import Any
 
 import basix
@@ -9,6 +10,7 @@ from dolfinx import fem, la, mesh
 from hdg_ocp.runtime.arrays import Array
 
 
+@cache
 def broken_element(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """The discontinuous Lagrange element."""
     return basix.ufl.element("Lagrange", cell, degree, shape=shape or None, discontinuous=True)

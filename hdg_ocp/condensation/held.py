@@ -19,6 +19,8 @@ class HeldData:
 
     def __init__(self, grid: Grid, kernels: list[Kernel], terms: CellTerms) -> None:
         self._grid, self._terms, self._borrowed = grid, terms, Borrowed()
+        # The ``hdg_system`` without loads, for the local solver to keep, and what it points to.
+        self.described: tuple[Any, Borrowed] | None = None
         data = {datum for kernel in kernels for datum in kernel.data}
         self._values = {datum: values_in(datum).copy() for datum in data}
         self._x = grid.mesh.geometry.x.copy()

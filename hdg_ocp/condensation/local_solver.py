@@ -166,12 +166,24 @@ class LocalSolver:
                 library.hdg_destroy(workspace)
 
     def _describe(self, borrowed: Borrowed, homogeneous: bool) -> Any:
+        grid, none = self.grid, CellTerms.none
+        held = borrowed.hold(
+            self._held or HeldData(grid, self._matrix_kernels, none(self.cell_size))
+        )
+        if not homogeneous:
+            return self._system(
+                held, borrowed, [k.describe(grid, borrowed) for k in self._load_kernels]
+            )
+        if held.described is None:
+            own = Borrowed()
+            held.described = self._system(held, own, []), own
+        return held.described[0]
+
+    def _system(self, held: HeldData, borrowed: Borrowed, loads: list[dict[str, Any]]) -> Any:
         grid = self.grid
-        held = self._held or HeldData(grid, self._matrix_kernels, CellTerms.none(self.cell_size))
-        loads = [] if homogeneous else [k.describe(grid, borrowed) for k in self._load_kernels]
         x_dofmap = compat.geometry_dofmap(grid.mesh)
         system = {
-            **borrowed.hold(held).pointers,
+            **held.pointers,
             "x_dofmap": borrowed.pointer(x_dofmap, np.int32),
             "x_nodes": x_dofmap.shape[1],
             "sides": grid.cell_facets.shape[1],

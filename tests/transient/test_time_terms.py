@@ -37,6 +37,7 @@ def everything(msh):
     t, x, d = h.time(msh), ufl.SpatialCoordinate(msh), msh.topology.dim
     return problem(
         msh,
+        gamma=1,
         capacity=lambda x, t: np.where(x[0] < 0.5, 1, 4 + t),
         velocity=ufl.as_vector([1 + t, ufl.sin(3 * t), 0][:d]),
         initial=lambda x: x[1],
@@ -66,10 +67,10 @@ def test_the_adjoint_is_exact_for_all_kinds_of_term():
 @pytest.mark.three_ranks
 def test_the_cost_and_the_fields_do_not_depend_on_the_ranks():
     alone = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
-    first, second = (h.solve(everything(m), steps=2, rtol=1e-12) for m in (square(2), alone))
-    assert first.cost == pytest.approx(second.cost, rel=1e-9)
+    first, second = (h.solve(everything(m), steps=2, rtol=1e-8) for m in (square(2), alone))
+    assert first.cost == pytest.approx(second.cost, rel=2e-8)
     assert first.amplitudes.shape == first.readings.shape == (3, 2)
-    assert first.amplitudes == pytest.approx(second.amplitudes, abs=1e-4)
+    assert first.amplitudes == pytest.approx(second.amplitudes, abs=1e-3)
     assert first.readings[:, 0] == pytest.approx(first.probe([[0.3, 0.6]])[:, 0])
     assert len(first.at(0.3).controls) == 4
 

@@ -51,7 +51,6 @@ class Feedback:
         # The dual that gives the control k y is this multiple of y.
         self._gain = (self._reaction / np.where(slopes > 0, slopes, 1))[:, None]
         self.helps = anywhere(sweeps.comm, self._reaction > 0)
-        stages.forget_feedback()
 
     def apply(self, residual: Tape, slopes: Callable[[int], list[Array]], result: Tape) -> None:
         """An approximate inverse of I + T D, which is symmetric in the product of D."""

@@ -12,7 +12,8 @@ from hdg_ocp.condensation.spaces import Iterate, Spaces
 from hdg_ocp.errors import ConvergenceError, InputError
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.linalg.condensed import CondensedSystem
-from hdg_ocp.linalg.options import chosen_options
+from hdg_ocp.linalg.options import Options, chosen_options
+from hdg_ocp.linalg.traces import DIRECT_LIMIT
 from hdg_ocp.mesh.pointwise import exact_form
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.callables import Sampled
@@ -21,15 +22,21 @@ from hdg_ocp.problem.fields import Nodal, nodal, split
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.statement import TransientProblem
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import norm, warn
+from hdg_ocp.runtime.parallel import anywhere, norm, warn
 from hdg_ocp.runtime.timing import Timer
 from hdg_ocp.scheme import in_time
 from hdg_ocp.scheme.derivatives import linearise
 from hdg_ocp.scheme.operators import Operators, check_arguments
 from hdg_ocp.solver.hints import hints_for
 
-# An operator that serves all stages is factorised up to this many trace unknowns, by dimension.
-DIRECT_LIMIT = {2: 1_000_000, 3: 100_000}
+# An operator that is kept is factorised up to this many trace unknowns, by dimension.
+KEPT_LIMIT = {2: 1_000_000, 3: 100_000}
+# Operators that differ from stage to stage are kept too, as far as these limits allow. MUMPS takes
+# communicators, of which MPI has about 2000.
+KEPT_BYTES, MAX_MUMPS_INSTANCES = 2**30, 128
+# On one rank, PETSc's own factors solve several times faster than those of MUMPS.
+OWN_LU = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+OWN_LU_LIMIT = {2: 200_000, 3: 15_000}
 MAX_NEWTON_STEPS = 60
 # The data whose values are checked at each time, if they change.
 CHECKED = ("diffusion", "capacity", "weight", "lower", "upper", "sparsity")
@@ -89,13 +96,30 @@ class Stages:
         self._in_values = varying(*(piece.value for piece in resolved.dirichlet))
         self._in_loads = [*varying(right), *self._in_values]
         self._is_fixed = self.is_linear and not self.in_operator
-        is_shared = self._is_fixed and len(set(steps.rates)) <= max(1, len(steps) // 8)
-        if method == "auto" and is_shared and spaces.trace_unknowns <= DIRECT_LIMIT[self.grid.tdim]:
-            method = "direct"
-        self._options = method, chosen_options(petsc_options)
-        self._systems: dict[bool, CondensedSystem] = {}
+        self._has_walls = anywhere(self.grid.comm, resolved.multipliers)
+        self._choose_method(method, chosen_options(petsc_options))
+        self._systems: dict[Any, CondensedSystem] = {}
         self._cells = self.grid.num_cells * spaces.cells.element.space_dimension
         self.size = self._cells + self.grid.num_facets * spaces.facet_size
+
+    def _choose_method(self, method: str, options: Options) -> None:
+        """Factorise where each factorisation serves many solves, and keep as many as fit."""
+        spaces, comm, dim = self.spaces, self.grid.comm, self.grid.tdim
+        unknowns, steps = spaces.trace_unknowns, self.steps
+        operators = len(set(steps.rates)) if self._is_fixed else len(steps.rates)
+        # Generous for the factors of the cells and of the traces, as measured on uniform meshes.
+        per_row = spaces.facet_size * unknowns ** (0.3 if dim == 2 else 0.42)
+        size = 2**18 + 16 * (
+            spaces.cell_unknowns * spaces.cells.element.space_dimension + unknowns * per_row
+        )
+        is_own_lu = comm.size == 1 and not options and unknowns <= OWN_LU_LIMIT[dim]
+        fitting = min(int(KEPT_BYTES // size), 10**4 if is_own_lu else MAX_MUMPS_INSTANCES)
+        is_kept = operators <= max(1, fitting)
+        if method == "auto" and unknowns <= (KEPT_LIMIT if is_kept else DIRECT_LIMIT)[dim]:
+            method = "direct"
+        self._is_hinted = method != "direct"
+        self._most_systems = 0 if self._is_hinted else fitting
+        self._options = method, OWN_LU if is_own_lu and method == "direct" else options
 
     def split(self, row: Array) -> tuple[Array, Array]:
         """Views of a row, by cell and by facet."""
@@ -125,16 +149,16 @@ class Stages:
         problem.refresh()
         self.operators.warn_if_unstable()
         self._values = self._boundary_values()
-        self._assembled: dict[bool, float] = {}
+        self._holds: dict[Any, Any] = {}
 
     def _boundary_values(self) -> Array:
         return self.problem.dirichlet_traces() * self.problem.fixed[:, None]
 
     def move_to(self, t: float, with_data: bool = False) -> None:
-        """Set the clock. The operator and the shapes follow it, and ``with_data`` the loads."""
+        """Set the clock. The controls' channels and shapes follow it, and ``with_data`` all."""
         self.clock.value = t
-        for source in self.in_operator:
-            source.refresh() if isinstance(source, Sampled) else source.follow()
+        if with_data or self._has_walls:
+            self._follow_operator()
         for source in self._in_loads if with_data else ():
             source.follow()
         has_new_values = with_data and bool(self._in_values)
@@ -148,33 +172,43 @@ class Stages:
             if sources:
                 control.refresh()
 
+    def _follow_operator(self) -> None:
+        for source in self.in_operator:
+            if isinstance(source, Sampled) and (self._is_hinted or self.operators.is_changed):
+                source.refresh()  # These may take its polynomials too.
+            else:
+                source.follow()
+
+    def _place(self, stage: int, has_feedback: bool) -> tuple[Any, Any]:
+        """What tells a stage's operator from others, and which of the systems is to hold it."""
+        key = (has_feedback, self.steps.rates[stage] if self._is_fixed else stage)
+        has_room = key in self._systems or len(self._systems) < self._most_systems
+        return key, key if has_room else has_feedback
+
     def _system(self, stage: int, feedback: Array | None) -> CondensedSystem:
-        """The linear system, with the forms set for a stage. A feedback has one of its own."""
-        problem, key = self.problem, feedback is not None
+        """The linear system for a stage, with the forms set for it."""
+        problem, (key, place) = self.problem, self._place(stage, feedback is not None)
         self._rate.value = self.steps.rates[stage]
         self._feedback.x.array[:] = 0
         if feedback is not None:
             assign(self._feedback, slice(self.grid.num_cells), feedback)
-        if key not in self._systems:
-            self._systems[key] = CondensedSystem(
-                self.spaces,
-                self._blocks,
-                problem.fixed,
-                *self._options,
-                self._timer,
-                self._is_fixed,
+        if place not in self._systems:
+            self._systems[place] = CondensedSystem(
+                self.spaces, self._blocks, problem.fixed, *self._options, self._timer, reused=True
             )
-        is_new = key not in self._assembled or (self.in_operator and stage % in_time.STAGES == 0)
-        if is_new and self._options[0] != "direct":
-            self._systems[key].advise(hints_for(self.grid, problem.velocity, problem.diffusion))
-        self._assembled[key] = self.steps.rates[stage]
-        return self._systems[key]
+        is_new = place not in self._holds or (self.in_operator and stage % in_time.STAGES == 0)
+        if is_new and self._is_hinted:
+            self._systems[place].advise(hints_for(self.grid, problem.velocity, problem.diffusion))
+        self._holds[place] = key
+        return self._systems[place]
 
     def solve(self, stage: int, load: Array, guess: Array) -> Array:
         """The state in a stage, for the problem's data and a further load."""
         system, loads = self._system(stage, None), self.split(load)
         try:
             if not self.is_linear:
+                for has_feedback in (False, True):  # They were linearised at another state.
+                    self._holds.pop(self._place(stage, has_feedback)[1], None)
                 return self._newton(system, loads, guess)
             system.assemble(self._values, loads=loads)
             return self._joined(*system.solve(self._rtol, self._start(guess)))
@@ -231,17 +265,14 @@ class Stages:
 
         A ``feedback`` adds to the reaction in each cell.
         """
-        key = feedback is not None
-        if not self._is_fixed or self._assembled.get(key) != self.steps.rates[stage]:
+        key, place = self._place(stage, feedback is not None)
+        if self._holds.get(place) != key:
             if state is not None:
                 self._iterate.set(*self.split(state))
+            self._follow_operator()
             self._system(stage, feedback).assemble(None)
-        solve = self._systems[key].solve_for
+        solve = self._systems[place].solve_for
         return self._joined(*solve(*self.split(load), self._rtol, self._start(guess), transposed))
-
-    def forget_feedback(self) -> None:
-        """Let the next solve with a feedback take in its values."""
-        self._assembled.pop(True, None)
 
     def _start(self, guess: Array) -> Array | None:
         return None if self.method == "direct" else self.split(guess)[1]
