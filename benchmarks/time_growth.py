@@ -4,6 +4,7 @@ import logging
 import resource
 import sys
 import time
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ from dolfinx import mesh
 import hdg_ocp
 
 
-def measure(msh, gamma, **options):
+def measure(msh: mesh.Mesh, gamma: float, **options: Any) -> None:
     """Print the work for a control and a target that fill the domain."""
     problem = hdg_ocp.TransientProblem(
         msh, duration=1, gamma=gamma, diffusion=0.1, target=lambda x, t: np.sin(3 * t) * x[0]

@@ -3,7 +3,10 @@
 engine.py       from a ``TransientProblem`` to a ``Trajectory``
 recording.py    the fields at the ends of the steps
 optimiser.py    conjugate gradients inside semismooth Newton
+feedback.py     a preconditioner for a small gamma
+given.py        given controls, starts and checkpoints
 sweeps.py       the state forward and the adjoint backward
-stages.py       the equation of one stage, and its linear system
+stages.py       the equation of one stage
+systems.py      the linear systems that are kept
 controls.py, targets.py, rules.py     the terms, as arrays at quadrature points
 """

@@ -107,6 +107,7 @@ class Controls:
 
     Attributes:
         gamma: The price that the laws take.
+        shares: For each entry of a row, the factor on it in this rank's sums.
     """
 
     def __init__(self, problem: ResolvedProblem, measures: Measures) -> None:
@@ -116,6 +117,7 @@ class Controls:
         ]
         self._ends = np.cumsum([0, *(part.rule.size for part in self.parts)]).tolist()
         self.size, self.gamma = self._ends[-1], float(problem.gamma.value)
+        self.shares = np.repeat([part.share for part in self.parts], np.diff(self._ends))
         self.has_kinks = any(part.has_kinks for part in self.parts)
 
     def split(self, *rows: Array) -> Iterator[Any]:
@@ -152,7 +154,7 @@ class Controls:
 
     def dot(self, load: Array, dual: Array) -> float:
         """This rank's share of the integral of a control times a dual."""
-        return sum(part.share * float(a @ b) for part, a, b in self.split(load, dual))
+        return float((self.shares * load) @ dual)
 
     def costs(self, values: list[Array]) -> Array:
         """This rank's shares of the price and of the L1 term."""

@@ -10,8 +10,9 @@ for each iteration. They are written out, since PETSc's vectors cannot go to the
 nonlinear form, T leaves out its second derivative (Gauss-Newton).
 """
 
-import os
 from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -22,13 +23,15 @@ from hdg_ocp.runtime.tapes import Tape, Tapes, combine
 from hdg_ocp.solver.transient.feedback import Feedback
 from hdg_ocp.solver.transient.sweeps import Record, Sweeps
 
-P = lambda k, v: float(os.environ.get(k, v))
-
 MAX_STEPS, MAX_ITERATIONS, MAX_HALVINGS = 100, 5000, 20
 # The preconditioner takes over once the Hessian has shown an eigenvalue above this.
-STIFF = P("STIFF", 15)
+STIFF = 15
 # Far from the optimum, conjugate gradients lower the square of the residual by this factor.
-INEXACT = P("INEXACT", 1e-2)
+INEXACT = 1e-2
+# The line search ends where the slope has fallen to this share.
+FLAT_ENOUGH = 0.3
+# How much more a free point counts than one at a bound, in completing a step.
+FREE_WEIGHT = 1e6
 
 
 class Optimiser:
@@ -56,14 +59,14 @@ class Optimiser:
         keep: Callable[..., None],
     ) -> None:
         self._sweeps, self._controls, self._comm = sweeps, sweeps.controls, sweeps.comm
-        self._records, self._keep = records, keep
+        self._records, self._keep, self._tapes = records, keep, tapes
         size = len(sweeps.steps.weights), sweeps.controls.size
         self._direction, self._product, self._residual, self._step, self.duals = (
             tapes.new(*size) for _ in range(5)
         )
         # By how much the laws exceed the linear models of the steps so far.
         self._excess = tapes.new(size[0], size[1] * self._controls.has_kinks)
-        self._feedback, self._is_stiff = Feedback(sweeps), False
+        self._feedback, self._is_stiff = Feedback(sweeps, self._slopes), False
         self._is_quadratic = sweeps.stages.is_linear and not self._controls.has_kinks
         self.pairs: list[int] = []
 
@@ -129,47 +132,69 @@ class Optimiser:
 
     def _conjugate_gradients(self, rtol: float, gap: float) -> None:
         """Solve for the step, and leave its residual."""
-        step, residual, direction, product = (
-            self._step,
-            self._residual,
-            self._direction,
-            self._product,
-        )
-        sweeps, controls = self._sweeps, self._controls
+        step, residual = self._step, self._residual
+        cost, price = sum(self.costs), sum(self.costs[1:])
+        forcing = 0 if self._is_quadratic else min(INEXACT, (gap / cost) ** 0.5)
+        first = self._dots(residual, residual)[0]
         combine(step, (0, residual))
-        cost, price, last = sum(self.costs), sum(self.costs[1:]), np.inf
-        forcing = 0 if self._is_quadratic else min(INEXACT, (gap / cost) ** P("POW", 0.5))
-        size = first = self._dots(residual, residual)[0]
-        length = np.inf
-        for _ in range(MAX_ITERATIONS):
-            enough = forcing * min(first, length)
-            if (
-                size <= max(enough, rtol / 4 * self._scale(cost, price))
-                and last < np.inf
-                or size == 0
-            ):
+        for count, gain in enumerate(self._iterations() if first else ()):
+            size, length = self._dots(residual, residual)[0], self._dots(step, step)[0]
+            cost, price = max(cost - gain, 0), max(price, length / 2)
+            if self._is_quadratic:
+                self._keep(self.duals, step)
+            self._show(cost if self._is_quadratic else sum(self.costs))
+            if size <= max(forcing * min(first, length), rtol / 4 * self._scale(cost, price)):
                 return
-            descent, new = residual, size
+            if count == MAX_ITERATIONS:
+                raise ConvergenceError(self._advice(size))
+
+    def _iterations(self) -> Iterator[float]:
+        """Improve the step, and give what each iteration takes off the cost."""
+        step, residual, direction = self._step, self._residual, self._direction
+        sweeps, controls, product = self._sweeps, self._controls, self._product
+        descent, last, earlier = product if self._is_stiff else residual, np.inf, []
+        if self._is_stiff:
+            sweeps.stages.renew_feedback(varies=controls.has_kinks)
+        room = self._comm.allreduce(
+            self._tapes.left / (16 * len(step) * controls.size + 1), MPI.MIN
+        )
+        while True:
             if self._is_stiff:
-                self._feedback.apply(residual, self._slopes, descent := product)
-                new = self._dots(residual, descent)[0]
-            combine(direction, (1, descent), (new / last, direction))
+                self._feedback.apply(residual, descent)
+            size = self._dots(residual, descent)[0]
+            if len(earlier) + 1 <= room:
+                earlier.append(self._orthogonal_pair(descent, size))
+            combine(direction, (1, descent), (size / last, direction))
             sweeps.misfit(lambda i: controls.change(self._slopes(i), direction[i]))
             sweeps.duals(product)
             combine(product, (1, direction), (-1, product))
             curvature, square = self._dots(direction, product, direction)
-            alpha, last = new / curvature, new
-            combine(step, (1, step), (alpha, direction))
-            combine(residual, (1, residual), (-alpha, product))
-            size, length = self._dots(residual, residual)[0], self._dots(step, step)[0]
-            cost, price = cost - alpha * new / 2, max(price, length / 2)
-            if self._is_quadratic:
-                self._keep(self.duals, step)
-            self._show(cost if self._is_quadratic else sum(self.costs))
-            cost = max(cost, 0)
+            combine(step, (1, step), (size / curvature, direction))
+            combine(residual, (1, residual), (-size / curvature, product))
+            self._orthogonalise(earlier)
+            yield (last := size) ** 2 / curvature / 2
             if not self._is_stiff and curvature > STIFF * square and self._feedback.helps:
-                self._is_stiff, last = True, np.finfo(float).max
-        raise ConvergenceError(self._advice(size))
+                self._is_stiff = True
+                yield from self._iterations()
+
+    def _orthogonal_pair(self, descent: Tape, size: float) -> tuple[Array, Array]:
+        """The residual, and what finds its share in a later one."""
+        controls, pair = self._controls, np.empty((2, len(descent), self._controls.size))
+        for stage, weight in self._stages():
+            load = controls.change(self._slopes(stage), descent[stage])
+            pair[:, stage] = self._residual[stage], weight / size * controls.shares * load
+        return pair[0], pair[1]
+
+    def _orthogonalise(self, earlier: list[tuple[Array, Array]]) -> None:
+        """Rounding lets earlier residuals return, which multiplies the work for a small gamma."""
+        if earlier:
+            residual = np.array([self._residual[stage] for stage in range(len(self._residual))])
+            shares = self._comm.allreduce(
+                np.array([np.vdot(test, residual) for _, test in earlier])
+            )
+            for share, (old, _) in zip(shares, earlier, strict=True):
+                residual -= share * old
+            combine(self._residual, (1, residual))
 
     def _complete_step(self) -> None:
         """Add the residual where D does not see it: on the points that are at a bound."""
@@ -181,7 +206,7 @@ class Optimiser:
                 change = residual.reshape(rule.shape) * ~is_free.all(axis=1, keepdims=True)
                 mixed = is_free.any(axis=1) & ~is_free.all(axis=1)
                 held = (rule.at_points(residual) * ~is_free)[mixed] @ rule.basis
-                masses = rule.masses(np.where(is_free[mixed], P("BETA", 1e6), 1))
+                masses = rule.masses(np.where(is_free[mixed], FREE_WEIGHT, 1))
                 change[mixed] = np.linalg.solve(masses, held[..., None])[..., 0]
                 own += change.ravel()
             self._step[stage] = step
@@ -204,12 +229,10 @@ class Optimiser:
         short, long = 0.0, 1.0
         for _ in range(MAX_HALVINGS if falling < 0 else 0):
             now = slope(length) / -falling
-            if abs(now) <= P("FLAT", 0.3) or (now < 0 and length == 1):
+            if abs(now) <= FLAT_ENOUGH or (now < 0 and length == 1):
                 break
             short, long = (length, long) if now < 0 else (short, length)
             length = np.sqrt(short * long) if short else long / 4
-        if os.environ.get("V"):
-            print("length", length, falling, self._sweeps.count, sum(self.costs))
         return length
 
     def _advance(self, length: float) -> None:

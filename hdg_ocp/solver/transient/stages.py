@@ -1,19 +1,20 @@
 """The equation of one stage, and its linear system."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hdg_ocp.condensation.broken import assign, broken_function
+from hdg_ocp.condensation.broken import assign, quadrature_function
 from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.condensation.spaces import Iterate, Spaces
 from hdg_ocp.errors import ConvergenceError, InputError
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.linalg.condensed import CondensedSystem
-from hdg_ocp.linalg.options import Options, chosen_options
-from hdg_ocp.linalg.traces import DIRECT_LIMIT
+from hdg_ocp.linalg.options import chosen_options
+from hdg_ocp.linalg.traces import Hints
 from hdg_ocp.mesh.pointwise import exact_form
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.callables import Sampled
@@ -28,15 +29,11 @@ from hdg_ocp.scheme import in_time
 from hdg_ocp.scheme.derivatives import linearise
 from hdg_ocp.scheme.operators import Operators, check_arguments
 from hdg_ocp.solver.hints import hints_for
+from hdg_ocp.solver.transient.systems import Systems
 
-# An operator that is kept is factorised up to this many trace unknowns, by dimension.
-KEPT_LIMIT = {2: 1_000_000, 3: 100_000}
-# Operators that differ from stage to stage are kept too, as far as these limits allow. MUMPS takes
-# communicators, of which MPI has about 2000.
-KEPT_BYTES, MAX_MUMPS_INSTANCES = 2**30, 128
-# On one rank, PETSc's own factors solve several times faster than those of MUMPS.
-OWN_LU = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-OWN_LU_LIMIT = {2: 200_000, 3: 15_000}
+# Gives a further reaction in a stage, at the points of the rule for data.
+Reaction = Callable[[int], Array]
+
 MAX_NEWTON_STEPS = 60
 # The data whose values are checked at each time, if they change.
 CHECKED = ("diffusion", "capacity", "weight", "lower", "upper", "sparsity")
@@ -81,13 +78,14 @@ class Stages:
         self.measures = measures = self.operators.measures
         warn(self.grid.comm, resolved.data.remarks)
         self._iterate, self._rate = Iterate(spaces), resolved.number(1)
-        self._feedback = broken_function(self.grid.mesh, 0)
+        rule = measures.rule(resolved.everywhere, measures.data_degree)
+        self._feedback = quadrature_function(self.grid.mesh, *rule)
 
         symbols = spaces.symbols()
         fields, tests = split(*self._iterate.functions)[0], split(*symbols)[0]
         left = self.operators.state(fields, tests)
         left += in_time.storage(resolved, self._rate, fields, tests, measures)
-        left += self._feedback * fields.value * tests.value * measures.dx
+        left += self._feedback * fields.value * tests.value * measures.for_data(resolved.everywhere)
         right = in_time.loads(resolved, tests, measures)
         self._blocks, self.is_linear = linearise(
             exact_form(left - right), self._iterate.functions, symbols
@@ -97,29 +95,25 @@ class Stages:
         self._in_loads = [*varying(right), *self._in_values]
         self._is_fixed = self.is_linear and not self.in_operator
         self._has_walls = anywhere(self.grid.comm, resolved.multipliers)
-        self._choose_method(method, chosen_options(petsc_options))
-        self._systems: dict[Any, CondensedSystem] = {}
+        self._options = method, chosen_options(petsc_options)
+        self._plain = self._new_systems(self._is_fixed)
+        self._with_feedback: Systems | None = None
+        self._hints: tuple[int, Hints] | None = None
         self._cells = self.grid.num_cells * spaces.cells.element.space_dimension
         self.size = self._cells + self.grid.num_facets * spaces.facet_size
 
-    def _choose_method(self, method: str, options: Options) -> None:
-        """Factorise where each factorisation serves many solves, and keep as many as fit."""
-        spaces, comm, dim = self.spaces, self.grid.comm, self.grid.tdim
-        unknowns, steps = spaces.trace_unknowns, self.steps
-        operators = len(set(steps.rates)) if self._is_fixed else len(steps.rates)
-        # Generous for the factors of the cells and of the traces, as measured on uniform meshes.
-        per_row = spaces.facet_size * unknowns ** (0.3 if dim == 2 else 0.42)
-        size = 2**18 + 16 * (
-            spaces.cell_unknowns * spaces.cells.element.space_dimension + unknowns * per_row
-        )
-        is_own_lu = comm.size == 1 and not options and unknowns <= OWN_LU_LIMIT[dim]
-        fitting = min(int(KEPT_BYTES // size), 10**4 if is_own_lu else MAX_MUMPS_INSTANCES)
-        is_kept = operators <= max(1, fitting)
-        if method == "auto" and unknowns <= (KEPT_LIMIT if is_kept else DIRECT_LIMIT)[dim]:
-            method = "direct"
-        self._is_hinted = method != "direct"
-        self._most_systems = 0 if self._is_hinted else fitting
-        self._options = method, OWN_LU if is_own_lu and method == "direct" else options
+    def _new_systems(self, is_fixed: bool) -> Systems:
+        spaces, rates = self.spaces, self.steps.rates.tolist()
+        arguments = spaces, self._blocks, self.problem.fixed
+        create = partial(CondensedSystem, *arguments, timer=self._timer, reused=True)
+        operators = rates if is_fixed else [*range(len(rates))]
+        return Systems(spaces, operators, create, *self._options, self.operators.is_changed)
+
+    def renew_feedback(self, varies: bool) -> None:
+        """Take in its values again. It ``varies`` if they differ between the stages."""
+        if self._with_feedback is None:
+            self._with_feedback = self._new_systems(self._is_fixed and not varies)
+        self._with_feedback.forget()
 
     def split(self, row: Array) -> tuple[Array, Array]:
         """Views of a row, by cell and by facet."""
@@ -149,7 +143,10 @@ class Stages:
         problem.refresh()
         self.operators.warn_if_unstable()
         self._values = self._boundary_values()
-        self._holds: dict[Any, Any] = {}
+        self._plain.forget()
+        if self._with_feedback is not None:
+            self._with_feedback.close()
+        self._with_feedback, self._hints = None, None
 
     def _boundary_values(self) -> Array:
         return self.problem.dirichlet_traces() * self.problem.fixed[:, None]
@@ -174,44 +171,39 @@ class Stages:
 
     def _follow_operator(self) -> None:
         for source in self.in_operator:
-            if isinstance(source, Sampled) and (self._is_hinted or self.operators.is_changed):
-                source.refresh()  # These may take its polynomials too.
+            if isinstance(source, Sampled) and self.operators.is_changed:
+                source.refresh()  # They may differentiate it.
             else:
                 source.follow()
 
-    def _place(self, stage: int, has_feedback: bool) -> tuple[Any, Any]:
-        """What tells a stage's operator from others, and which of the systems is to hold it."""
-        key = (has_feedback, self.steps.rates[stage] if self._is_fixed else stage)
-        has_room = key in self._systems or len(self._systems) < self._most_systems
-        return key, key if has_room else has_feedback
-
-    def _system(self, stage: int, feedback: Array | None) -> CondensedSystem:
+    def _system(self, systems: Systems, stage: int, feedback: Reaction | None) -> CondensedSystem:
         """The linear system for a stage, with the forms set for it."""
-        problem, (key, place) = self.problem, self._place(stage, feedback is not None)
         self._rate.value = self.steps.rates[stage]
         self._feedback.x.array[:] = 0
-        if feedback is not None:
-            assign(self._feedback, slice(self.grid.num_cells), feedback)
-        if place not in self._systems:
-            self._systems[place] = CondensedSystem(
-                self.spaces, self._blocks, problem.fixed, *self._options, self._timer, reused=True
-            )
-        is_new = place not in self._holds or (self.in_operator and stage % in_time.STAGES == 0)
-        if is_new and self._is_hinted:
-            self._systems[place].advise(hints_for(self.grid, problem.velocity, problem.diffusion))
-        self._holds[place] = key
-        return self._systems[place]
+        if feedback:
+            assign(self._feedback, slice(self.grid.num_cells), feedback(stage))
+        return systems.take(stage, self._present_hints)
+
+    def _present_hints(self) -> Hints:
+        """Those for a flow that changes are renewed in each step."""
+        velocity, diffusion = self.problem.velocity, self.problem.diffusion
+        sources = varying(velocity, diffusion)
+        step = int(np.searchsorted(self.steps.times, self.clock.value)) if sources else 0
+        if self._hints is None or self._hints[0] != step:
+            for source in sources:
+                getattr(source, "refresh", source.follow)()
+            self._hints = step, hints_for(self.grid, velocity, diffusion)
+        return self._hints[1]
 
     def solve(self, stage: int, load: Array, guess: Array) -> Array:
         """The state in a stage, for the problem's data and a further load."""
-        system, loads = self._system(stage, None), self.split(load)
+        system, loads = self._system(self._plain, stage, None), self.split(load)
         try:
             if not self.is_linear:
-                for has_feedback in (False, True):  # They were linearised at another state.
-                    self._holds.pop(self._place(stage, has_feedback)[1], None)
+                self._plain.forget()  # They are linearised at other states than the last.
                 return self._newton(system, loads, guess)
             system.assemble(self._values, loads=loads)
-            return self._joined(*system.solve(self._rtol, self._start(guess)))
+            return self._solved(system, guess)
         except NotFiniteError:
             with self._named_time():
                 checks.find_not_finite(self.problem, self.measures.data_degree)
@@ -241,9 +233,9 @@ class Stages:
                 step /= 2
                 continue
             state += step
-            # Against the largest so far: asking for a fall in each step would stall at kinks.
+            # Against the first: asking for a fall in each step would stall at kinks.
             last = size if last == np.inf else last
-            step = self._joined(*system.solve(self._rtol))
+            step = self._solved(system, None)
             change, whole = (norm(comm, self.nodal(row).value) for row in (step, state + step))
             if change <= np.sqrt(self._rtol) / 100 * whole:  # The next would be its square.
                 return state + step
@@ -258,30 +250,33 @@ class Stages:
         load: Array,
         guess: Array,
         state: Array | None,
-        feedback: Array | None,
+        feedback: Reaction | None,
         transposed: bool = False,
     ) -> Array:
         """Solve without data, with the operator linearised at a ``state`` if it is nonlinear.
 
-        A ``feedback`` adds to the reaction in each cell.
+        A ``feedback`` adds to the reaction.
         """
-        key, place = self._place(stage, feedback is not None)
-        if self._holds.get(place) != key:
+        systems = (feedback and self._with_feedback) or self._plain
+        if (system := systems.assembled(stage)) is None:
             if state is not None:
                 self._iterate.set(*self.split(state))
             self._follow_operator()
-            self._system(stage, feedback).assemble(None)
-        solve = self._systems[place].solve_for
-        return self._joined(*solve(*self.split(load), self._rtol, self._start(guess), transposed))
+            (system := self._system(systems, stage, feedback)).assemble(None)
+        start = None if systems.is_direct else self.split(guess)[1]
+        return _joined(*system.solve_for(*self.split(load), self._rtol, start, transposed))
 
-    def _start(self, guess: Array) -> Array | None:
-        return None if self.method == "direct" else self.split(guess)[1]
-
-    def _joined(self, cells: Array, traces: Array, outcome: Any) -> Array:
+    def _solved(self, system: CondensedSystem, guess: Array | None) -> Array:
+        start = None if guess is None or self._plain.is_direct else self.split(guess)[1]
+        cells, traces, outcome = system.solve(self._rtol, start)
         self.method = outcome.method
-        return np.concatenate([cells.ravel(), traces.ravel()])
+        return _joined(cells, traces)
 
     def close(self) -> None:
         """Destroy the PETSc objects."""
-        for system in self._systems.values():
-            system.close()
+        for systems in filter(None, (self._plain, self._with_feedback)):
+            systems.close()
+
+
+def _joined(cells: Array, traces: Array, *_: Any) -> Array:
+    return np.concatenate([cells.ravel(), traces.ravel()])

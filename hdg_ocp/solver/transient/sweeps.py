@@ -12,7 +12,7 @@ from hdg_ocp.runtime.tapes import Tape, Tapes
 from hdg_ocp.scheme.in_time import FROM_STAGES, FROM_START, STAGES, TO_END, TO_START
 from hdg_ocp.solver.transient.controls import Controls
 from hdg_ocp.solver.transient.rules import RegionRule
-from hdg_ocp.solver.transient.stages import Stages
+from hdg_ocp.solver.transient.stages import Reaction, Stages
 from hdg_ocp.solver.transient.targets import Misses
 
 # Takes the number of a stage and its load, to add to, or its solution.
@@ -70,7 +70,7 @@ class Sweeps:
         drive: Visit,
         observe: Visit,
         record: Record | None = None,
-        feedback: Array | None = None,
+        feedback: Reaction | None = None,
     ) -> Array:
         """The state at the end. Without ``record``, it is linearised and has no data."""
         stages, steps = self.stages, self.steps
@@ -107,7 +107,7 @@ class Sweeps:
         observe: Visit,
         final: Array | None = None,
         record: Record | None = None,
-        feedback: Array | None = None,
+        feedback: Reaction | None = None,
     ) -> None:
         """The transpose of ``forward``, with a load on the ``final`` value.
 

@@ -1,0 +1,86 @@
+"""The linear systems of the stages, of which as many are kept as memory allows."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from hdg_ocp.condensation.spaces import Spaces
+from hdg_ocp.linalg.condensed import CondensedSystem
+from hdg_ocp.linalg.options import Options
+from hdg_ocp.linalg.traces import DIRECT_LIMIT, Hints
+
+# Operators that are kept are factorised up to this many trace unknowns, by dimension.
+KEPT_LIMIT = {2: 1_000_000, 3: 100_000}
+# Several are kept within these limits. MUMPS takes communicators, of which MPI has about 2000.
+KEPT_BYTES, MAX_MUMPS_INSTANCES = 2**30, 100
+# On one rank, PETSc's own factors solve several times faster than those of MUMPS.
+OWN_LU = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+OWN_LU_LIMIT = {2: 200_000, 3: 15_000}
+
+
+class Systems:
+    """A system for each operator while there is room, and one more for the others in turn.
+
+    Args:
+        spaces: The spaces of the unknowns.
+        operators: For each stage, what tells its operator from others.
+        create: Makes a system, for a method and options.
+        method, options: The user's.
+        needs_pivots: Whether the matrix may not be positive definite.
+
+    Attributes:
+        is_direct: Whether the method is the direct one.
+    """
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        operators: list[Hashable],
+        create: Callable[[str, Options], CondensedSystem],
+        method: str,
+        options: Options,
+        needs_pivots: bool,
+    ) -> None:
+        unknowns, dim, ranks = spaces.trace_unknowns, spaces.grid.tdim, spaces.grid.comm.size
+        # The bytes of the factors of the cells and of the traces, roughly.
+        per_row = spaces.facet_size * unknowns ** (0.3 if dim == 2 else 0.42)
+        in_cells = spaces.cell_unknowns * spaces.cells.element.space_dimension
+        size = 2**18 + 16 * (in_cells + unknowns * per_row)
+        has_own_lu = ranks == 1 and unknowns <= OWN_LU_LIMIT[dim] and not (options or needs_pivots)
+        room = min(int(KEPT_BYTES // size), len(operators) if has_own_lu else MAX_MUMPS_INSTANCES)
+        are_kept = len(set(operators)) <= room + 1
+        if method == "auto" and unknowns <= (KEPT_LIMIT if are_kept else DIRECT_LIMIT)[dim]:
+            method = "direct"
+        self.is_direct = method == "direct"
+        options = OWN_LU if self.is_direct and has_own_lu else options
+        self._operators, self._create = operators, lambda: create(method, options)
+        self._kept = set([*dict.fromkeys(operators)][: room * self.is_direct])
+        self._systems: dict[Any, CondensedSystem] = {}
+        self._holds: dict[Any, Hashable] = {}
+
+    def _place(self, stage: int) -> Any:
+        return self._operators[stage] if self._operators[stage] in self._kept else None
+
+    def assembled(self, stage: int) -> CondensedSystem | None:
+        """The system that holds a stage's operator, if one does."""
+        place = self._place(stage)
+        return self._systems[place] if self._holds.get(place) == self._operators[stage] else None
+
+    def take(self, stage: int, hints: Callable[[], Hints]) -> CondensedSystem:
+        """The system in which the caller is to assemble a stage's operator."""
+        place = self._place(stage)
+        if place not in self._systems:
+            self._systems[place] = self._create()
+        if not self.is_direct:
+            self._systems[place].advise(hints())
+        self._holds[place] = self._operators[stage]
+        return self._systems[place]
+
+    def forget(self) -> None:
+        """Let all operators be assembled again."""
+        self._holds.clear()
+
+    def close(self) -> None:
+        """Destroy the PETSc objects."""
+        while self._systems:
+            self._systems.popitem()[1].close()
+        self.forget()
