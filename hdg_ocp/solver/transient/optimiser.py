@@ -152,7 +152,8 @@ class Optimiser:
         """Improve the step, and give what each iteration takes off the cost."""
         step, residual, direction = self._step, self._residual, self._direction
         sweeps, controls, product = self._sweeps, self._controls, self._product
-        descent, last, earlier = product if self._is_stiff else residual, np.inf, []
+        descent, last = product if self._is_stiff else residual, np.inf
+        earlier: list[tuple[Array, Array]] = []
         if self._is_stiff:
             sweeps.stages.renew_feedback(varies=controls.has_kinks)
         room = self._comm.allreduce(

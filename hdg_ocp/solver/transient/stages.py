@@ -106,7 +106,7 @@ class Stages:
         spaces, rates = self.spaces, self.steps.rates.tolist()
         arguments = spaces, self._blocks, self.problem.fixed
         create = partial(CondensedSystem, *arguments, timer=self._timer, reused=True)
-        operators = rates if is_fixed else [*range(len(rates))]
+        operators: list[Any] = rates if is_fixed else [*range(len(rates))]
         return Systems(spaces, operators, create, *self._options, self.operators.is_changed)
 
     def renew_feedback(self, varies: bool) -> None:
