@@ -31,3 +31,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", PAGES[target])
             assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_gallery_has_every_demo_and_small_pictures():
+    helpers = {"common.py", "tables.py"}
+    demos = {path.name for path in ROOT.glob("demos/*.py")} - helpers
+    assert not [name for name in demos if f"demos/{name})" not in PAGES[ROOT / "docs/gallery.md"]]
+    assert max(path.stat().st_size for path in ROOT.glob("docs/gallery/*")) < 120_000

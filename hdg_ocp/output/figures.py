@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from io import BytesIO
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DPI = 150
+# Beside panels of a fixed shape, the layout may push a label over the edge.
+WHOLE: dict[str, Any] = {"bbox_inches": "tight", "pad_inches": 0.1}
 
 
 def make_figure(
@@ -37,11 +39,11 @@ def make_figure(
             )
             file.parent.mkdir(parents=True, exist_ok=True)
             with replacing(file) as stream:
-                figure.savefig(stream, format=file.suffix[1:].lower(), dpi=DPI)
+                figure.savefig(stream, format=file.suffix[1:].lower(), dpi=DPI, **WHOLE)
         return figure
 
 
 def _png(figure: "Figure") -> bytes:
     stream = BytesIO()
-    figure.savefig(stream, format="png")
+    figure.savefig(stream, format="png", **WHOLE)
     return stream.getvalue()

@@ -99,4 +99,5 @@ def _arrange(figure: "Figure", count: int, aspect: float) -> list["Axes"]:
     width = min(3.4 * aspect**0.5, 8.5, 5.5 * aspect)
     height = max(width / aspect, 1)
     figure.set_size_inches(columns * (width + 1.5) + 0.2, rows * (height + 0.85) + 0.35)
+    figure.set_layout_engine("constrained", w_pad=0.1)
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
