@@ -14,7 +14,7 @@ from hdg_ocp.accuracy.refinement import check_refinable
 from hdg_ocp.accuracy.regions import cuts, seems_curved
 from hdg_ocp.errors import AccuracyWarning, InputError
 from hdg_ocp.linalg.native import LIBRARY
-from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import log, parallel_work, warn
 from hdg_ocp.solution.results import Level, Solution
@@ -76,8 +76,7 @@ def adapt(
 
 
 def _check(problem: Any, tolerance: Any, max_unknowns: Any) -> None:
-    if not isinstance(problem, ControlProblem) or hasattr(problem, "duration"):
-        raise InputError(f"adapt takes a steady ControlProblem, not a {type(problem).__name__}.")
+    check_problem(problem, steady_for="adapt")
     if not isinstance(tolerance, Real) or not MIN_TOLERANCE <= float(tolerance) < 1:
         raise InputError(
             f"tolerance is the cost's relative error, from {MIN_TOLERANCE:g} to below 1; "

@@ -56,7 +56,10 @@ def split(msh: mesh.Mesh, marked: Mask) -> tuple[mesh.Mesh, NDArray[np.int32]]:
     edges = mesh.compute_incident_entities(
         topology, np.flatnonzero(marked).astype(np.int32), dim, 1
     )
-    return compat.refine(msh, edges)
+    fine, parents, _ = mesh.refine(msh, edges, None, mesh.RefinementOption.parent_cell)
+    # The children stay on their rank. They are listed in the order from before they were sorted.
+    first = fine.topology.index_map(dim).local_range[0]
+    return fine, np.asarray(parents, dtype=np.int32)[fine.topology.original_cell_index - first]
 
 
 class Refinement:

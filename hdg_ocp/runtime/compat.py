@@ -44,17 +44,6 @@ def create_mesh(comm: Any, cells: NDArray, points: NDArray, element: Any) -> mes
     return mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))
 
 
-def refine(msh: mesh.Mesh, edges: NDArray[np.int32]) -> tuple[mesh.Mesh, NDArray[np.int32]]:
-    """Halve some edges. Returns the mesh, and the parent of each cell, which is on its rank."""
-    fine, parents, _ = mesh.refine(msh, edges, None, mesh.RefinementOption.parent_cell)
-    if fine.ufl_domain() is msh.ufl_domain():  # In 0.9.
-        fine = mesh.Mesh(fine._cpp_object, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
-        msh.ufl_domain()._ufl_cargo = msh._cpp_object
-    # The parents are listed in the order from before the cells were sorted.
-    first = fine.topology.index_map(fine.topology.dim).local_range[0]
-    return fine, np.asarray(parents, dtype=np.int32)[fine.topology.original_cell_index - first]
-
-
 def expression_entities(entities: NDArray[np.int32]) -> NDArray[np.int32]:
     """Cells, or (cell, local facet) pairs, as ``Expression.eval`` takes them."""
     return entities if VERSION >= (0, 10) else entities.ravel()

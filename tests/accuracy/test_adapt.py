@@ -206,6 +206,7 @@ def test_refusals():
     for problem, arguments, words in [
         (plain(unit("quadrilateral", 2)), {}, "cells of type quadrilateral"),
         (plain(curved), {}, "curved cells"),
+        (hdg.TransientProblem(good.mesh, duration=1, target=1, gamma=1), {}, "TransientProblem"),
         (good.mesh, {}, "not a Mesh"),
         (good, {"tolerance": 0}, "relative error"),
         (good, {"tolerance": float("nan")}, "relative error"),

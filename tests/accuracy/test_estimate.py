@@ -119,7 +119,9 @@ def test_a_region_that_the_mesh_does_not_follow():
 def test_refusals(folder):
     problem = plain(unit(2, 2))
     solution = hdg.solve(problem)
+    in_time = hdg.TransientProblem(problem.mesh, duration=1, target=1, gamma=1)
     for given, words in [
+        (replace(solution, problem=in_time), "TransientProblem"),
         (problem, "not a ControlProblem"),
         (hdg.solve_state(problem), "not a StateSolution"),
         (hdg.load(hdg.save(solution, folder / "saved.h5")), "A loaded solution"),
