@@ -10,9 +10,10 @@ from hdg_ocp.condensation.blocks import Blocks
 from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.condensation.terms import CellTerms
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.krylov import Outcome
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.linalg.traces import Hints, TraceSystem
+from hdg_ocp.linalg.traces import TraceSystem
 from hdg_ocp.runtime import memory
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, norm, sum_shared

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from hdg_ocp.errors import ConvergenceError
 from hdg_ocp.linalg.failures import explain, more_room
-from hdg_ocp.linalg.methods import KRYLOV, Method
+from hdg_ocp.linalg.methods import KRYLOV, Method, Patience
 from hdg_ocp.linalg.options import Options, applied, warn_of_unused
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import log, norm
@@ -255,7 +255,7 @@ class _Progress:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._last = comm, 0.0
-        self.patience: tuple[int, int] | None = None
+        self.patience: Patience = ()
         self._residuals: list[float] = []
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
@@ -267,7 +267,8 @@ class _Progress:
         history = self._residuals
         history[iteration:] = [residual or np.finfo(float).tiny]
         log(self._comm, f"iteration {iteration}: residual {residual / history[0]:.1e}", level)
-        if self.patience and iteration >= self.patience[0] and len(history) > WATCHED:
+        allowed = [more for first, more in self.patience if iteration >= first]
+        if allowed and len(history) > WATCHED:
             rate = min(1, history[-1] / history[-1 - WATCHED]) ** (1 / WATCHED)
-            if residual * rate ** self.patience[1] > ksp.getTolerances()[0] * history[0]:
+            if residual * rate ** min(allowed) > ksp.getTolerances()[0] * history[0]:
                 ksp.setTolerances(max_it=iteration)

@@ -6,6 +6,9 @@ from petsc4py import PETSc
 
 from hdg_ocp.linalg.options import Options
 
+# Pairs: from this iteration on, a solve is too slow if more than that many more are forecast.
+Patience = tuple[tuple[int, int], ...]
+
 KRYLOV: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60, "ksp_max_it": 300}
 
 # ILU in one rank's rows. PETSc takes `bjacobi` on one rank too.
@@ -55,12 +58,9 @@ class Method:
         return MUMPS
 
     @property
-    def patience(self) -> tuple[int, int] | None:
-        """From which iteration on, and for how many more that are forecast, to ``strengthen``.
-
-        None if there is nothing stronger.
-        """
-        return None
+    def patience(self) -> Patience:
+        """When to ``strengthen``. It is empty if there is nothing stronger."""
+        return ()
 
     def strengthen(self) -> None:
         """Make the preconditioners that follow stronger, and dearer."""

@@ -6,15 +6,14 @@ It starts with the cheapest cycle, and takes a stronger one when that converges 
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.algebraic import set_up_gamg
 from hdg_ocp.linalg.coarse import CoarseSpace
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.layout import BlockLayout
-from hdg_ocp.linalg.methods import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, prefixed
+from hdg_ocp.linalg.methods import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, Patience, prefixed
 from hdg_ocp.linalg.options import Options, add_defaults
 from hdg_ocp.linalg.ordering import front_order
 from hdg_ocp.linalg.smoother import Smoother
@@ -56,18 +55,18 @@ class Strength:
     is_robust: bool
     factorised: dict[int, int]
     coarse: Options
-    patience: tuple[int, int] | None
+    patience: Patience
 
 
-CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, GAMG, (8, 20))
-CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=(8, 16))
-STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, (8, 16))
+CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, GAMG, ((5, 80), (8, 14)))
+CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=((5, 80), (8, 16)))
+STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, ((8, 16),))
 STRONGEST = replace(
     STRONG,
     fill=9,
     overlap={2: 24, 3: 9},
     sweeps={**SAFE_SWEEPS, "ksp_max_it": 6},
-    patience=None,
+    patience=(),
 )
 
 
@@ -77,8 +76,7 @@ class Multigrid(Method):
     Args:
         spaces: The spaces of the unknowns.
         layout: The rows of the trace system.
-        is_convective: Whether convection dominates in any cell.
-        multipliers: As in ``Hints``.
+        hints: What is known of the equation.
         cell_sizes: The trace of each cell's matrix, which the caller keeps up to date.
     """
 
@@ -88,20 +86,19 @@ class Multigrid(Method):
         self,
         spaces: Spaces,
         layout: BlockLayout,
-        is_convective: bool,
-        multipliers: NDArray[np.bool_] | None,
+        hints: Hints,
         cell_sizes: Array,
     ) -> None:
         super().__init__()
-        self._spaces, self._layout, self._multipliers = spaces, layout, multipliers
+        self._spaces, self._layout, self._hints = spaces, layout, hints
         self._cell_sizes = cell_sizes
-        self._is_convective, self._has_own_cycle = is_convective, False
-        self._ladder = [CONVECTIVE if is_convective else CHEAP, STRONG, STRONGEST]
+        self._is_convective, self._has_own_cycle = hints.outflow is not None, False
+        self._ladder = [CONVECTIVE if self._is_convective else CHEAP, STRONG, STRONGEST]
 
     @property
-    def patience(self) -> tuple[int, int] | None:
+    def patience(self) -> Patience:
         """When to ``strengthen``; never if the user has chosen the preconditioner or smoother."""
-        return self._ladder[0].patience if self._has_own_cycle else None
+        return self._ladder[0].patience if self._has_own_cycle else ()
 
     def strengthen(self) -> None:
         """Take the next cycle, for this matrix and those that follow."""
@@ -128,7 +125,7 @@ class Multigrid(Method):
         subdomain = Subdomain(matrix)
         sizes = self._cell_sizes if strength.is_robust else None
         self.owned.append(
-            space := CoarseSpace(self._spaces, self._layout, self._multipliers, sizes)
+            space := CoarseSpace(self._spaces, self._layout, self._hints.multipliers, sizes)
         )
         coarse = self._coarse_solver(space.project(subdomain), strength)
         cycle = Cycle(space, coarse, self._sweeps(subdomain, strength))
@@ -154,7 +151,7 @@ class Multigrid(Method):
         if (layers := strength.overlap[self._spaces.grid.tdim]) > 1:
             subdomain = widened(subdomain, equations, layers)
         if strength.is_robust and not self._is_convective:
-            order = front_order(subdomain)
+            order = front_order(subdomain, equations, self._hints.has_fibres)
         smoother = Smoother(subdomain, equations, strength.fill, order)
         ksp.setOperators(subdomain.matrix)
         ksp.getPC().setType("python")

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.linalg.native import LIBRARY
@@ -17,21 +16,27 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
 from hdg_ocp.runtime.parallel import collective
 
+FIBRE_WEIGHT = 10
 
-def front_order(subdomain: Subdomain) -> NDArray[np.integer]:
-    """The rows as a narrow front meets them, overlap included: reverse Cuthill-McKee.
 
-    With the overlap last, fibres and flat cells would need fill between distant rows.
+def front_order(subdomain: Subdomain, equations: int, has_fibres: bool) -> NDArray[np.intp]:
+    """The rows as a front meets them, overlap included, much as by reverse Cuthill-McKee.
+
+    Fill within a front decays fast across fibres and slowly along them. So if there are any, a step
+    is the longer the stronger its coupling, which turns the front across them. Flat cells are best
+    left in plain layers.
     """
+    from scipy.sparse import csgraph, csr_array  # Slow to load, and often not needed.
+
     subdomain.complete()
+    rows, columns, sizes = subdomain.couplings(equations)
     count = len(subdomain.numbers)
-    graph = PETSc.Mat().createAIJ((count, count), comm=PETSc.COMM_SELF)
-    rows = np.concatenate([part.rows() for part in subdomain.parts], dtype=PETSc.IntType)
-    columns = np.concatenate([part.columns for part in subdomain.parts], dtype=PETSc.IntType)
-    graph.setPreallocationCOO(rows, columns)
-    graph.setValuesCOO(np.ones(len(rows)))
-    order = graph.getOrdering("rcm")[0].getIndices()
-    graph.destroy()
+    graph = csr_array((1 + has_fibres * FIBRE_WEIGHT * sizes, (rows, columns)), (count, count))
+    parts, order = csgraph.connected_components(graph, directed=False)[1], np.arange(count)
+    # The first pass finds a far end of each connected part, from which the second starts.
+    for _ in range(2 if count else 0):
+        starts = order[np.unique(parts[order], return_index=True)[1]]
+        order = np.argsort(-csgraph.dijkstra(graph, indices=starts, min_only=True), kind="stable")
     return order
 
 

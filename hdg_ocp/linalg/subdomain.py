@@ -128,18 +128,17 @@ class Subdomain:
         return values
 
     def couplings(self, equations: int) -> tuple[NDArray[np.int32], NDArray[np.int32], Array]:
-        """The row, column and size of each owned block, relative to the diagonal.
+        """The row, column and size of each block, relative to the diagonal.
 
         What couples the equations is left out.
         """
         sizes = []
-        for part in self.parts[:2]:
+        for part in self.parts:
             own = [part.blocks[:, i::equations, i::equations] for i in range(equations)]
             sizes.append(np.sqrt(sum(np.einsum("kij,kij->k", block, block) for block in own)))
-        rows = np.concatenate([part.rows() for part in self.parts[:2]])
-        columns = np.concatenate([part.columns for part in self.parts[:2]])
-        size = np.concatenate(sizes)
-        diagonal = np.bincount(rows, size * (rows == columns), self.owned)[:, None]
+        rows = np.concatenate([part.rows() for part in self.parts])
+        columns, size = np.concatenate([part.columns for part in self.parts]), np.concatenate(sizes)
+        diagonal = np.bincount(rows, size * (rows == columns), self.owned)[: self.owned, None]
         root = np.sqrt(self.extend(np.where(diagonal > 0, diagonal, 1.0))[:, 0])
         return rows, columns, size / root[rows] / root[columns]
 

@@ -1,12 +1,11 @@
 """The global matrix for the traces, summed from the cells' matrices, and its solver."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.condensation.spaces import Spaces
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.krylov import LinearSolver, Outcome
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.methods import GAMG, FieldSplit, Method
@@ -23,21 +22,6 @@ METHODS = ("auto", "multigrid", "fieldsplit", "direct")
 # the iteration has failed.
 DIRECT_LIMIT = {2: 10_000, 3: 3_000}
 FALLBACK_LIMIT = {2: 2_000_000, 3: 350_000}
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What is known of the equation before its matrix is. It affects speed alone.
-
-    Attributes:
-        outflow: The normal velocity on each side of the cells where convection dominates, and
-            zero on the others. None if diffusion dominates on all ranks.
-        multipliers: The facets on which the second unknown is no trace, but the Lagrange
-            multiplier of a weak Dirichlet condition on the first. None if there are none.
-    """
-
-    outflow: Array | None = None
-    multipliers: NDArray[np.bool_] | None = None
 
 
 class TraceSystem:
@@ -58,7 +42,7 @@ class TraceSystem:
         self._method, self._options, self._timer = method, options, timer
         self._matrix: PETSc.Mat | None = None
         self._order: NDArray[np.integer] | None = None
-        self._multipliers: NDArray[np.bool_] | None = None
+        self._hints = Hints()
         self._cell_sizes = np.zeros(spaces.grid.num_cells)
         self._transposed: tuple[PETSc.Mat, LinearSolver] | None = None
 
@@ -70,10 +54,10 @@ class TraceSystem:
     def advise(self, hints: Hints) -> None:
         """Choose the order of the rows: along the flow, unless diffusion dominates."""
         order = None if hints.outflow is None else flow_order(self._grid, hints.outflow)
-        pairs = ((order, self._order), (hints.multipliers, self._multipliers))
+        pairs = ((order, self._order), (hints.multipliers, self._hints.multipliers))
         if anywhere(self._grid.comm, not all(np.array_equal(*pair) for pair in pairs)):
             self.close()
-        self._order, self._multipliers = order, hints.multipliers
+        self._order, self._hints = order, hints
 
     def _create_solver(self) -> LinearSolver:
         spaces, grid = self._spaces, self._grid
@@ -83,9 +67,7 @@ class TraceSystem:
             may_fall_back = name != "direct" and spaces.trace_unknowns <= FALLBACK_LIMIT[grid.tdim]
         method = Method()
         if name == "multigrid":
-            method = Multigrid(
-                spaces, self._layout, self._order is not None, self._multipliers, self._cell_sizes
-            )
+            method = Multigrid(spaces, self._layout, self._hints, self._cell_sizes)
         elif name == "fieldsplit":
             equation = np.arange(self._layout.sizes[0]) % spaces.equations
             method = FieldSplit(equation, spaces.names, GAMG)

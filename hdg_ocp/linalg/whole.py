@@ -11,10 +11,10 @@ from hdg_ocp.condensation.broken import assign
 from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.condensation.spaces import Iterate, Spaces
 from hdg_ocp.condensation.terms import CellTerms
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.krylov import LinearSolver, Outcome
 from hdg_ocp.linalg.methods import MUMPS, FieldSplit, Method
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.linalg.traces import Hints
 from hdg_ocp.runtime import compat, jit
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, norm, sum_shared

@@ -7,7 +7,7 @@ from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.linalg.traces import Hints
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.mesh.point_values import on_sides
 from hdg_ocp.problem.equation import across
 from hdg_ocp.runtime.arrays import Array
@@ -16,7 +16,7 @@ from hdg_ocp.runtime.parallel import anywhere
 
 def hints_for(grid: Grid, velocity: Expr, diffusion: Expr) -> Hints:
     """The hints for the present values of the coefficients."""
-    return Hints(_outflows(grid, velocity, diffusion))
+    return Hints(_outflows(grid, velocity, diffusion), has_fibres=bool(diffusion.ufl_shape))
 
 
 def _outflows(grid: Grid, velocity: Expr, diffusion: Expr) -> Array | None:
