@@ -81,6 +81,8 @@ class CondensedSystem:
             loads: A cell load and a trace load, as for ``solve_for``, to add to the forms' own.
         """
         local, terms = self._local, self._terms
+        if boundary_values is not None:
+            boundary_values = np.ascontiguousarray(boundary_values)
         with self._timer.phase("eliminate"):
             self._boundary_values = boundary_values
             self._cell_values, load = local.new_cell_values(), local.new_traces()

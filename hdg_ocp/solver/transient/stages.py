@@ -13,8 +13,8 @@ from hdg_ocp.condensation.spaces import Iterate, Spaces
 from hdg_ocp.errors import ConvergenceError, InputError
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.linalg.condensed import CondensedSystem
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.options import chosen_options
-from hdg_ocp.linalg.traces import Hints
 from hdg_ocp.mesh.pointwise import exact_form
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.callables import Sampled

@@ -5,8 +5,9 @@ from typing import Any
 
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.condensed import CondensedSystem
+from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.linalg.traces import DIRECT_LIMIT, Hints
+from hdg_ocp.linalg.traces import DIRECT_LIMIT
 
 # Operators that are kept are factorised up to this many trace unknowns, by dimension.
 KEPT_LIMIT = {2: 1_000_000, 3: 100_000}
