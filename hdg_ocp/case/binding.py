@@ -1,6 +1,7 @@
 """The formulas and group names of a case, on a mesh."""
 
 import re
+from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations
 from pathlib import Path
@@ -12,15 +13,16 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, suggestion
+from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, TIME, suggestion
 from hdg_ocp.case.operations import Evaluation, variables_of
 from hdg_ocp.case.parts import IN_CELLS, Part
 from hdg_ocp.case.sensors import read_sensors
-from hdg_ocp.case.values import OTHER_CELLS, Formula, Stored, located
+from hdg_ocp.case.values import OTHER_CELLS, Curve, Formula, Stored, located
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain, Predicate
 from hdg_ocp.mesh.files import read_field
 from hdg_ocp.mesh.files.text import as_typed
+from hdg_ocp.problem.clock import read_series, time
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.parts import numbers
 from hdg_ocp.runtime.parallel import collective
@@ -31,12 +33,15 @@ NORMAL_TOLERANCE = 1e-6
 class Binding:
     """Turns the values of a case into the arguments that Python would give. Collective."""
 
-    def __init__(self, domain: Domain, folder: Path = Path()) -> None:
+    def __init__(self, domain: Domain, folder: Path = Path(), in_time: bool = False) -> None:
+        self._in_time = in_time
         self._domain, self._grid, self._folder = domain, domain.grid, folder
         self._coordinates = COORDINATES[: self._grid.tdim]
 
     def datum(self, value: Any, key: str, on_facets: bool) -> Any:
         """A datum, a part, or a list of either."""
+        if isinstance(value, Curve):
+            return self._curve(value)
         if isinstance(value, Formula):
             return self._expression(value, on_facets)
         if isinstance(value, Stored):
@@ -56,7 +61,10 @@ class Binding:
     def _field(self, stored: Stored) -> Any:
         path = located(stored.file, self._folder)
         try:
-            return read_field(path, self._domain, stored.name, step=stored.step)
+            if self._in_time and stored.step is None and "initial" not in stored.key.split(".")[:2]:
+                return read_series(path, self._domain, stored.name)
+            step = -1 if stored.step is None else stored.step
+            return read_field(path, self._domain, stored.name, step=step)
         except InputError as error:
             raise InputError(f"{stored.key}: {error}") from error
 
@@ -137,10 +145,21 @@ class Binding:
         if on_facets:  # Only there can equality hold on more than a null set.
             variables |= dict(zip(NORMAL, ufl.FacetNormal(msh), strict=False))
             tolerances = self._tolerances | dict.fromkeys(NORMAL, NORMAL_TOLERANCE)
+        if self._in_time:
+            variables[TIME] = time(self._domain)
         self._check_variables(formula, list(variables))
         # As constants, numbers can change from run to run with no new compilation.
         evaluate = Evaluation("ufl", variables, lambda v: Number(self._grid, v), tolerances)
         return evaluate(formula.tree)
+
+    def _curve(self, formula: Formula) -> Callable[[float], Any]:
+        self._check_variables(formula, [TIME] if self._in_time else [])
+
+        def at(t: float) -> Any:
+            with np.errstate(all="ignore"):
+                return Evaluation("numpy", {TIME: t}, np.float64, {})(formula.tree)
+
+        return at
 
     def _predicate(self, formula: Formula) -> Predicate:
         self._check_variables(formula, list(self._coordinates))
@@ -155,6 +174,9 @@ class Binding:
 
     def _check_variables(self, formula: Formula, known: list[str]) -> None:
         for name in sorted(variables_of(formula.tree).difference(known)):
+            if name == TIME:
+                cause = "a region cannot move" if self._in_time else "the case has no [time] table"
+                raise InputError(f"{formula.key}: {cause}, so there is no t.")
             is_missing_axis = name[-1] not in self._coordinates
             cause = "the mesh is 2D" if is_missing_axis else "only boundary data have a normal"
             raise InputError(

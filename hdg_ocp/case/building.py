@@ -18,7 +18,7 @@ from hdg_ocp.condensation.spaces import MAX_DEGREE
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain
 from hdg_ocp.mesh.files import read_mesh
-from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.statement import ControlProblem, TransientProblem
 
 CELLS_PER_BLOCK = {"triangle": 2, "quadrilateral": 1, "tetrahedron": 6, "hexahedron": 1}
 
@@ -33,6 +33,10 @@ _REWORDINGS = {
     r"^With no Dirichlet": "boundary: with no Dirichlet",
     r"^adapt cannot": "solver.tolerance: the solver cannot",
     r"^multigrid works": "solver.method: multigrid works",
+    r"^A TransientProblem needs steps=:": "time.steps: give",
+    r"^memory must": "time.memory must",
+    r"a ControlProblem has none\. State a TransientProblem": "the case has no [time] table",
+    r"[Aa] TransientProblem": "a case with [time]",
     r"the key None": 'the key "*"',
     r"\[None\]": '["*"]',
     r"a predicate `lambda x: \.\.\.`": 'a condition { where = "..." }',
@@ -61,17 +65,17 @@ def build_problem(
     """Make or read the mesh of a case, and state its problem there."""
     with naming_keys(case):
         domain = _domain(case, comm, check_memory)
-        binding = Binding(domain, case.path.parent)
+        binding = Binding(domain, case.path.parent, case.in_time)
         arguments = {
             key: binding.datum(value, key, on_facets=key == "boundary")
             for key, value in case.problem.items()
         }
-        return ControlProblem(domain, **arguments)
+        return (TransientProblem if case.in_time else ControlProblem)(domain, **arguments)
 
 
 def solver_options(case: Case, domain: Domain) -> dict[str, Any]:
     """The arguments of ``Solver`` that a case gives."""
-    options, binding = dict(case.solver), Binding(domain, case.path.parent)
+    options, binding = dict(case.solver), Binding(domain, case.path.parent, case.in_time)
     with naming_keys(case):
         for key in ("tau", "tau_2"):
             if key in options:

@@ -20,6 +20,7 @@ MAX_DEPTH = 100
 
 COORDINATES = ("x", "y", "z")
 NORMAL = ("nx", "ny", "nz")
+TIME = "t"
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 DECIMAL_COMMA = "Is that a decimal comma? Write 0.5 for 0,5, and no separator of thousands."
 
@@ -171,14 +172,14 @@ def _tree(node: ast.expr, depth: int) -> Tree:
 def _named(name: str) -> Tree:
     if name in FUNCTIONS:
         raise InputError(f"{name} is a function. Write {name}(...).")
-    known = (*COORDINATES, *NORMAL, *CONSTANTS)
+    known = (*COORDINATES, *NORMAL, TIME, *CONSTANTS)
     if name not in known:
         raise InputError(f"the name {name!r} is unknown. {suggestion(name, known)}")
     return CONSTANTS.get(name, name)
 
 
 def _check_call(name: str, count: int) -> None:
-    if name in (*COORDINATES, *NORMAL, *CONSTANTS):
+    if name in (*COORDINATES, *NORMAL, TIME, *CONSTANTS):
         raise InputError(f"{name} is no function. Write {name}*(...) for a product.")
     if name not in FUNCTIONS:
         raise InputError(f"the function {name!r} is unknown. {suggestion(name, FUNCTIONS)}")

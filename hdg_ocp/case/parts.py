@@ -14,18 +14,18 @@ from hdg_ocp.errors import InputError
 from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
 from hdg_ocp.problem.terms.dirichlet_control import DirichletControl
 from hdg_ocp.problem.terms.distributed_control import DistributedControl
-from hdg_ocp.problem.terms.field_target import BoundaryTarget, Target
+from hdg_ocp.problem.terms.field_target import BoundaryTarget, FinalTarget, Target
 from hdg_ocp.problem.terms.flux_control import FluxControl
 from hdg_ocp.problem.terms.point_target import PointTarget
 from hdg_ocp.problem.terms.state_bounds import StateBounds
 
 # The first of each is the default, except that a boundary condition has none.
 CONDITIONS = (Dirichlet, Neumann, Robin)
-TARGETS = (Target, BoundaryTarget, PointTarget)
+TARGETS = (Target, BoundaryTarget, PointTarget, FinalTarget)
 CONTROLS = (DistributedControl, FluxControl, DirichletControl)
 CONSTRAINTS = (StateBounds,)
 # The others lie on boundary facets.
-IN_CELLS = (Target, DistributedControl, StateBounds)
+IN_CELLS = (Target, FinalTarget, DistributedControl, StateBounds)
 
 READERS: dict[str, Reader] = {
     "on": values.region,

@@ -35,6 +35,8 @@ class Case:
         accuracy: Those of the keys ``ACCURACY`` that it gives.
         folder: Where the results go.
         picture: Whether they include a picture.
+
+    In a case with a [time] table, those are the arguments of ``TransientProblem``.
     """
 
     path: Path
@@ -45,6 +47,11 @@ class Case:
     accuracy: dict[str, Any]
     folder: Path
     picture: bool
+
+    @property
+    def in_time(self) -> bool:
+        """Whether it has a [time] table."""
+        return "duration" in self.problem
 
 
 def read_case(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -80,7 +87,27 @@ def parse_case(text: str, path: Path) -> Case:
         domain["tags"] = [values.located(file, path.parent) for file in domain["tags"]]
     folder = values.located(output.get("folder", f"results/{path.stem}"), path.parent)
     accuracy = {key: solver.pop(key) for key in ACCURACY if key in solver}
+    _take_time(found, solver, accuracy)
     return Case(path, text, domain, found, solver, accuracy, folder, output.get("picture", True))
+
+
+def _take_time(problem: dict[str, Any], solver: dict[str, Any], accuracy: dict[str, Any]) -> None:
+    """Share out the keys of [time] between the problem and the solver."""
+    time = problem.pop("time", {})
+    for key in ("initial", "capacity"):
+        if key in problem and (key in time or not time):
+            raise InputError(f"{key}: give it once, in a [time] table with duration and steps.")
+    for key in accuracy if time else ():
+        if accuracy[key]:
+            raise InputError(f"solver.{key}: errors are estimated only without [time]. Remove it.")
+    solver |= {key: time.pop(key) for key in ("steps", "memory") if key in time}
+    problem |= time
+
+
+def _steps(value: Any, key: str) -> int | list[float]:
+    if isinstance(value, list):
+        return values.list_of(values.number, "times")(value, key)
+    return values.whole(value, key, least=1)
 
 
 def _section(value: Any, key: str, readers: Mapping[str, Reader], **options: Any) -> dict[str, Any]:
@@ -178,16 +205,24 @@ ACCURACY: dict[str, Reader] = {
     "max_unknowns": partial(values.whole, least=2),
     "estimate": values.switch,
 }
+TIME: dict[str, Reader] = {
+    "duration": values.positive,
+    "steps": _steps,
+    "initial": datum,
+    "capacity": datum,
+    "memory": values.number,
+}
 OUTPUT: dict[str, Reader] = {"folder": values.path, "picture": values.switch}
 CASE: dict[str, Reader] = {
     "format": values.whole,
     "domain": _domain,
     "target": partial(_datum_or_parts, kinds=parts.TARGETS),
     "gamma": values.positive,
-    **dict.fromkeys(["diffusion", "velocity", "reaction", "source"], datum),
+    **dict.fromkeys(["diffusion", "velocity", "reaction", "source", "initial", "capacity"], datum),
     "boundary": partial(_datum_or_parts, kinds=parts.CONDITIONS),
     "control": partial(_parts, kinds=parts.CONTROLS),
     "constraints": partial(_parts, kinds=parts.CONSTRAINTS),
+    "time": partial(_section, readers=TIME, required=["duration", "steps"]),
     "solver": partial(_section, readers=SOLVER | ACCURACY),
     "output": partial(_section, readers=OUTPUT),
 }
@@ -203,6 +238,8 @@ ADVICE = {
     **dict.fromkeys(DOMAIN, "It belongs in [domain]."),
     "file": 'It belongs in [domain], or to a [[target]] with type = "PointTarget".',
     **dict.fromkeys(SOLVER | ACCURACY, "It belongs in [solver]."),
+    **dict.fromkeys(TIME, "It belongs in [time]."),
+    **dict.fromkeys(["dt", "end", "T"], "[time] takes the duration, and the number of steps."),
     **dict.fromkeys(OUTPUT, "It belongs in [output]."),
     **dict.fromkeys(["lower", "upper"], "It belongs in [control], or in [constraints]."),
     **dict.fromkeys(["sparsity", "shapes"], "It belongs in [control]."),

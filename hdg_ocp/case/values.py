@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from hdg_ocp.case.formulas import excerpt, parse, suggestion
-from hdg_ocp.case.operations import Tree
+from hdg_ocp.case.formulas import TIME, excerpt, parse, suggestion
+from hdg_ocp.case.operations import Tree, variables_of
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.text import as_typed
 
@@ -27,13 +27,18 @@ class Formula:
 
 
 @dataclass(frozen=True)
+class Curve(Formula):
+    """One that holds only the time, and stands for a number."""
+
+
+@dataclass(frozen=True)
 class Stored:
     """A field in a file, and the key that names it."""
 
     key: str
     file: str
     name: str | None = None
-    step: int = -1
+    step: int | None = None
 
 
 def refusal(value: Any, key: str, wanted: str) -> InputError:
@@ -64,11 +69,13 @@ def number(value: Any, key: str) -> float:
     return found
 
 
-def numbers(value: Any, key: str) -> float | list[float]:
+def numbers(value: Any, key: str) -> Any:
     """One number for all of some things, or a list with one for each. They may be infinite."""
 
-    def read(part: Any, key: str) -> float:
+    def read(part: Any, key: str) -> float | Curve:
         found = None if isinstance(part, list | dict) else scalar(part, key)
+        if isinstance(found, Formula) and variables_of(found.tree) == {TIME}:
+            return Curve(found.tree, key)
         if not isinstance(found, float):
             raise refusal(part, key, "a number, or a list of numbers")
         return found

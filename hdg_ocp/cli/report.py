@@ -23,9 +23,12 @@ LEVEL_KEYS = ("trace_unknowns", "cost", "cost_error", "indicator_sum")
 
 
 def make_report(
-    case: Case, solution: hdg.Solution, seconds: float, cost_error: float | None
+    case: Case, solution: Any, seconds: float, cost_error: float | None
 ) -> dict[str, Any]:
     """All that is known of a solve, as JSON's types. Collective."""
+    if isinstance(solution, hdg.Trajectory):
+        at_end = make_report(case, solution.at(solution.times[-1]), seconds, cost_error)
+        return _with_histories(at_end, solution)
     grid, topology = solution.problem.domain.grid, solution.problem.mesh.topology
     report = solution.report
     return {
@@ -68,6 +71,17 @@ def make_report(
     }
 
 
+def _with_histories(report: dict[str, Any], trajectory: hdg.Trajectory) -> dict[str, Any]:
+    """The report for the end, with the controls' ranges taken over all times."""
+    for entry, control in zip(report["controls"], trajectory.last.snapshot.controls, strict=True):
+        values = trajectory.extremes(control.function, control.region)
+        entry["range"] = [float(values.min()), float(values.max())]
+    histories = {
+        key: getattr(trajectory, key).tolist() for key in ("times", "amplitudes", "readings")
+    }
+    return report | {"control_range": report["controls"][0]["range"], "time": histories}
+
+
 def control_range(solution: hdg.Solution, index: int = 0) -> list[float]:
     """The least and the greatest nodal value of a control, where it acts."""
     grid, region = solution.problem.domain.grid, solution.snapshot.controls[index].region
@@ -83,7 +97,7 @@ def boundary_fluxes(solution: hdg.Solution) -> dict[str, dict[str, float]]:
     domain = solution.problem.domain
     grid = domain.grid
     marks: dict[str, np.ndarray] = {}
-    for group in domain.groups:
+    for group in domain.groups if solution.snapshot.fluxes[0] else ():
         if group.name is not None and group.dim < grid.tdim:
             marks.setdefault(group.name, np.zeros(grid.num_facets))[group.entities] = 1
     masks = {

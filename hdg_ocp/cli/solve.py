@@ -26,6 +26,8 @@ def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: st
     log(comm, f"setting up {path} on {comm.size} rank{'s' * (comm.size > 1)}")
     problem = build_problem(case, check_memory=not no_memory_check)
     options = solver_options(case, problem.domain)
+    if case.in_time:
+        options["checkpoint"] = case.folder / "checkpoint"
     log(comm, "solving")
     try:
         with naming_keys(case):
@@ -37,7 +39,9 @@ def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: st
         raise hdg.ConvergenceError(f"{path}: {error}") from error
 
     seconds = time.perf_counter() - start
-    report = make_report(case, solution, seconds, cost_error(case, solution))
+    report = make_report(
+        case, solution, seconds, None if case.in_time else cost_error(case, solution)
+    )
     log(comm, f"writing to {case.folder}")
     write_results(case, solution, report, destination)
     summarise(case, report)
@@ -47,6 +51,8 @@ def _overridden(
     case: Case, output: str | None, gamma: str | None, tolerance: str | None, **options: str | None
 ) -> Case:
     if tolerance is not None:
+        if case.in_time:
+            raise hdg.InputError("--tolerance: errors are estimated only in a case without [time].")
         wanted = {"tolerance": values.positive(tolerance, "--tolerance")}
         case = replace(case, accuracy=case.accuracy | wanted)
     if gamma is not None:

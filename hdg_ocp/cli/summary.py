@@ -23,20 +23,24 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "cost", f"{report['cost']:.6e}"
     for name, part in report["cost_parts"].items():
         yield f"  {name}", f"{part:.6e}"
+    end = " at the end" * ("time" in report)
     error = report["cost_error"]
     yield "cost's error", "not estimated" if error is None else f"{error:+.1e} (estimated)"
+    if "time" in report:
+        times = report["time"]["times"]
+        yield "steps", f"{len(times) - 1} up to t = {times[-1]:g}; the report has the histories"
     for index, control in enumerate(report["controls"]):
         name = f"control[{index}]" if len(report["controls"]) > 1 else "control"
         yield f"{name} range", "{:.6g} to {:.6g}".format(*control["range"])
         if control["amplitudes"]:
-            yield f"{name} amplitudes", _listed(control["amplitudes"])
+            yield f"{name} amplitudes{end}", _listed(control["amplitudes"])
     if report["readings"]:
-        yield "readings", _listed(report["readings"])
+        yield f"readings{end}", _listed(report["readings"])
     if case.problem.get("constraints"):
         yield "excess over bounds", f"{solve['violation']:.1e}"
     for name, flux in report["boundary_flux"].items():
         total = report["boundary_flux_with_convection"][name]
-        yield f"flux out of {name}", f"{flux:.6g}, with convection {total:.6g}"
+        yield f"flux out of {name}{end}", f"{flux:.6g}, with convection {total:.6g}"
     cells, degree = report["mesh"]["cells"], report["settings"]["degree"]
     yield (
         "unknowns",
@@ -44,7 +48,7 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     )
     steps = f" in {solve['newton_steps']} Newton steps" if solve["newton_steps"] else ""
     reached = f"({solve['method']}), to a residual of {solve['residual']:.1e}"
-    yield "iterations", f"{solve['iterations']}{steps} {reached}"
+    yield "pairs of sweeps" if end else "iterations", f"{solve['iterations']}{steps} {reached}"
     yield "time", f"{report['seconds']:.1f} s"
     yield "results", f"{case.folder}: {', '.join(report['files'].values())}"
 

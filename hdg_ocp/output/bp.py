@@ -2,8 +2,11 @@
 
 import re
 import shutil
-from contextlib import suppress
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 from pathlib import Path
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -19,14 +22,12 @@ FACETS = "facets.bp"
 OWN_FILE = re.compile(r"(data|md|mmd)\.\d+|md\.idx|profiling\.json")
 
 
-def write_bp(fields: ResultFields, path: Path) -> None:
+def write_bp(comm: MPI.Comm, frames: Iterable[tuple[float, ResultFields]], path: Path) -> None:
     """Write the cells' fields to ``path``, and the facets' to ``path / FACETS``."""
-    comm = fields.grid.comm
     if not dolfinx.common.has_adios2:
         raise InputError(f"'{path}' needs a DOLFINx that was built with ADIOS2. Write a .pvd file.")
     work = path.with_name(f".{path.name}.hdg-draft")
     new, old = work / "new.bp", work / "old.bp"
-    parts = {new: _functions(fields, False), new / FACETS: _functions(fields, True)}
     try:
         with writing_to(comm, path):
             if comm.rank == 0:
@@ -37,10 +38,7 @@ def write_bp(fields: ResultFields, path: Path) -> None:
         with writing_to(comm, path):
             require_shared(work)
             (work / f"rank-{comm.rank}").touch()
-        for folder, functions in parts.items():
-            with writing_to(comm, path):
-                if functions:
-                    _write(folder, functions)
+        _write(comm, frames, path, new)
         with writing_to(comm, path):
             if comm.rank == 0:
                 if path.exists():
@@ -53,29 +51,43 @@ def write_bp(fields: ResultFields, path: Path) -> None:
     comm.barrier()
 
 
-def _write(folder: Path, functions: list[fem.Function]) -> None:
-    try:
-        with io.VTXWriter(functions[0].function_space.mesh.comm, folder, functions, "BP4") as file:
-            file.write(0.0)
-    except (RuntimeError, ValueError) as error:
-        raise OSError(str(error)) from error
+def _write(
+    comm: MPI.Comm, frames: Iterable[tuple[float, ResultFields]], path: Path, new: Path
+) -> None:
+    functions: dict[bool, dict[str, fem.Function]] = {False: {}, True: {}}
+    writers = {}
+    with ExitStack() as open_files:
+        for t, fields in frames:
+            for on_facets, own in functions.items():
+                _fill(own, fields, on_facets)
+                with writing_to(comm, path):
+                    try:
+                        if own and on_facets not in writers:
+                            folder = new / FACETS if on_facets else new
+                            writer = io.VTXWriter(comm, folder, [*own.values()], "BP4")
+                            writers[on_facets] = open_files.enter_context(writer)
+                        if own:
+                            writers[on_facets].write(t)
+                    except (RuntimeError, ValueError) as error:
+                        raise OSError(str(error)) from error
+        with writing_to(comm, path):
+            open_files.close()
 
 
-def _functions(fields: ResultFields, on_facets: bool) -> list[fem.Function]:
+def _fill(functions: dict[str, fem.Function], fields: ResultFields, on_facets: bool) -> None:
     """The fields in VTK's element, on a mesh without the ghost cells that VTX would repeat."""
     grid = fields.grid
     msh = grid.facet_mesh if on_facets else grid.mesh
     dim = msh.topology.dim
     owned = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
     entities = np.argsort(grid.facet_cells)[owned] if on_facets else owned
-    submesh = mesh.create_submesh(msh, dim, owned)[0]
-    functions = []
+    submesh = None if functions else mesh.create_submesh(msh, dim, owned)[0]
     for name, values in fields.at_nodes(entities, on_facets).items():
-        shape = values.shape[2:] if values.shape[2] > 1 else ()
-        space = fem.functionspace(submesh, equispaced(msh.basix_cell(), fields.degree, shape))
-        functions.append(fem.Function(space, name=name))
-        assign(functions[-1], owned, values)
-    return functions
+        if submesh is not None:
+            shape = values.shape[2:] if values.shape[2] > 1 else ()
+            space = fem.functionspace(submesh, equispaced(msh.basix_cell(), fields.degree, shape))
+            functions[name] = fem.Function(space, name=name)
+        assign(functions[name], owned, values)
 
 
 def _refuse_foreign(folder: Path) -> None:

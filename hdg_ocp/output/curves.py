@@ -15,6 +15,7 @@ from hdg_ocp.output.files import PathLike
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import collective
 from hdg_ocp.solution.results import StateSolution
+from hdg_ocp.solution.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,7 +118,7 @@ def plot_trade_off(
         The figure on rank 0, and None on the others.
     """
     given = list(solutions) if isinstance(solutions, Iterable) else []
-    if not given or not all(isinstance(solution, StateSolution) for solution in given):
+    if not given or not all(isinstance(solution, StateSolution | Trajectory) for solution in given):
         raise InputError("plot_trade_off takes a list of what solve returns, one for each gamma.")
     points = [
         (s.gamma, np.sqrt(2 * s.cost_parts["control"] / s.gamma), s.cost_parts["misfit"])

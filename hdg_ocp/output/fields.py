@@ -1,5 +1,6 @@
 """A result's fields at reference points, as arrays by entity, point and component."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import basix
@@ -18,6 +19,7 @@ from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import StateSolution
+from hdg_ocp.solution.trajectory import Trajectory
 
 Result: TypeAlias = StateSolution | Postprocessed
 Indices: TypeAlias = NDArray[np.integer]
@@ -44,6 +46,15 @@ def equispaced(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -
 def inset(points: Array) -> Array:
     """Reference points moved inwards, so that data that jump on a facet keep to their side."""
     return points + INSET * (points.mean(axis=0) - points)
+
+
+def frames_of(result: Any, caller: str) -> Iterator[tuple[float, "ResultFields"]]:
+    """The fields at each time of a trajectory; those of any other result stand at the time 0."""
+    if not isinstance(result, Trajectory):
+        yield 0.0, ResultFields(result, caller)
+        return
+    for t in result.times.tolist():
+        yield t, ResultFields(result.at(t), caller)
 
 
 class ResultFields:

@@ -31,7 +31,7 @@ def draw_map(axes: "Axes", scene: Scene, name: str) -> Any:
         for table in (scene.images, scene.on_outline)
         for each in table.keys() & ({name} if is_signed else {"target", "state"})
     ]
-    colours = colour_bar(axes, np.concatenate(values), is_signed)
+    colours = colour_bar(axes, np.concatenate([*values, scene.spans.get(name, [])]), is_signed)
 
     (left, bottom), (right, top) = scene.bounds
     domain = np.where(np.isnan(scene.images["state"]), np.nan, 0)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdg_ocp.condensation.broken import values_of
-from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.output.fields import Result, ResultFields
 from hdg_ocp.output.figures import make_figure
@@ -15,8 +14,10 @@ from hdg_ocp.output.files import PathLike
 from hdg_ocp.output.panels import draw_map
 from hdg_ocp.output.planes import choose_plane
 from hdg_ocp.output.scene import scene_of
+from hdg_ocp.output.timeline import animate, plot_timeline
 from hdg_ocp.output.walls import draw_wall
 from hdg_ocp.runtime.parallel import anywhere, parallel_work
+from hdg_ocp.solution.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ OBLONG = 2.2
 
 
 def plot(
-    solution: Result,
+    solution: Result | Trajectory,
     path: PathLike | None = None,
     *,
     normal: str | Sequence[float] | None = None,
@@ -41,6 +42,8 @@ def plot(
     hatching shows where a bound is active. A wall's control is a curve in 2D, and is drawn on the
     wall itself in 3D.
 
+    A ``Trajectory`` gives its histories and four snapshots, or for a ``.gif`` path an animation.
+
     Args:
         solution: What ``solve``, ``solve_state`` or ``postprocess`` returned.
         path: Where to save the figure, in any format that matplotlib knows.
@@ -53,10 +56,15 @@ def plot(
     Returns:
         The figure on rank 0, and None on the others.
     """
-    fields = ResultFields(solution, "plot")
+    now = solution.at(solution.times[-1]) if isinstance(solution, Trajectory) else solution
+    fields = ResultFields(now, "plot")
     grid = fields.grid
     with parallel_work(grid.comm):
         plane = choose_plane(grid, _worth_seeing(fields), fields.sensors, normal, origin)
+        if isinstance(solution, Trajectory):
+            if not str(path).lower().endswith(".gif"):
+                return plot_timeline(solution, plane, units or {}, path)
+            return animate(solution, plane, lambda s, f: _draw(s, units or {}, f), path or "")
         scene = scene_of(fields, plane)
     return make_figure(grid.comm, partial(_draw, scene, units or {}), path)
 
@@ -71,8 +79,7 @@ def _worth_seeing(fields: ResultFields) -> list[Region]:
 
 
 def _draw(scene: Any, units: Mapping[str, str], figure: "Figure") -> None:
-    if not isinstance(units, Mapping) or not units.keys() <= set(scene.panels):
-        raise InputError(f"units must be a dict with keys out of {scene.panels}, not {units!r}.")
+    scene.check_units(units)
     rows, columns = scene.images["state"].shape
     panels = _arrange(figure, len(scene.panels), columns / rows)
     for name, axes in zip(scene.panels, panels, strict=True):

@@ -6,6 +6,7 @@ is replaced, and only then are the pieces that it no longer names removed.
 
 import re
 import secrets
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,26 +18,23 @@ from hdg_ocp.output.fields import ResultFields
 from hdg_ocp.output.files import durable, replacing, require_shared, writing_to
 
 # No file with another name is ever removed.
-OWN_FILE = re.compile(r"(?P<stamp>[0-9a-f]{12})-((cells|facets)(-\d+\.vtu|\.pvtu)|index\.draft)")
+OWN_FILE = re.compile(
+    r"(?P<stamp>[0-9a-f]{12})-((\d+-)?(cells|facets)(-\d+\.vtu|\.pvtu)|index\.draft)"
+)
 
 
-def write_pvd(fields: ResultFields, path: Path) -> None:
-    """Write one piece per rank and block, then the files that join them."""
-    comm, blocks = fields.grid.comm, blocks_of(fields)
+def write_pvd(comm: MPI.Comm, frames: Iterable[tuple[float, ResultFields]], path: Path) -> None:
+    """Write the pieces for each time, then the file that names them."""
     folder = path.with_name(f"{path.name}.pieces")
-    stamp = comm.bcast(secrets.token_hex(6))
-    pieces = {
-        name: f"{stamp}-{name}-{comm.rank}.vtu"
-        for name, block in blocks.items()
-        if len(block.points)
-    }
+    stamp, files = comm.bcast(secrets.token_hex(6)), {}
     try:
+        for step, (t, fields) in enumerate(frames):
+            prefix = f"{stamp}-{step}" if step else stamp
+            files[t] = _write_blocks(comm, path, folder, prefix, blocks_of(fields))
         with writing_to(comm, path):
-            folder.mkdir(parents=True, exist_ok=True)
-            for name, piece in pieces.items():
-                with durable(folder / piece):
-                    vtu.write_piece(folder / piece, blocks[name])
-        _publish(comm, path, folder, stamp, blocks, pieces)
+            if comm.rank == 0:
+                with replacing(path, folder / f"{stamp}-index.draft") as file:
+                    file.write(vtu.index_of_blocks(files))
     except Exception:
         _remove(folder, stamp, keep=False)
         raise
@@ -45,28 +43,30 @@ def write_pvd(fields: ResultFields, path: Path) -> None:
     comm.barrier()
 
 
-def _publish(
-    comm: MPI.Comm,
-    path: Path,
-    folder: Path,
-    stamp: str,
-    blocks: dict[str, Block],
-    pieces: dict[str, str],
-) -> None:
-    by_rank = comm.gather(pieces)
+def _write_blocks(
+    comm: MPI.Comm, path: Path, folder: Path, prefix: str, blocks: dict[str, Block]
+) -> dict[str, str]:
+    """Write one piece per rank and block, then the files that join them, and name those."""
+    pieces = {
+        name: f"{prefix}-{name}-{comm.rank}.vtu"
+        for name, block in blocks.items()
+        if len(block.points)
+    }
     with writing_to(comm, path):
-        if by_rank is None:
-            return
-        indices = {name: folder / f"{stamp}-{name}.pvtu" for name in blocks}
-        for name, block in blocks.items():
-            sources = [written[name] for written in by_rank if name in written]
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, piece in pieces.items():
+            with durable(folder / piece):
+                vtu.write_piece(folder / piece, blocks[name])
+    by_rank = comm.gather(pieces)
+    indices = {name: folder / f"{prefix}-{name}.pvtu" for name in blocks}
+    with writing_to(comm, path):
+        for name, block in blocks.items() if by_rank else ():
+            sources = [written[name] for written in by_rank or () if name in written]
             for source in sources:
                 require_shared(folder / source)
             with durable(indices[name]) as file:
                 file.write(vtu.index_of_pieces(block, sources))
-        relative = {name: f"{folder.name}/{index.name}" for name, index in indices.items()}
-        with replacing(path, folder / f"{stamp}-index.draft") as file:
-            file.write(vtu.index_of_blocks(relative))
+    return {name: f"{folder.name}/{index.name}" for name, index in indices.items()}
 
 
 def _remove(folder: Path, stamp: str, keep: bool) -> None:

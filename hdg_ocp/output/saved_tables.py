@@ -74,7 +74,7 @@ class TableWriter:
         """Add a broken function on the cells or the facets, and return its part of the header."""
         grid, space = self.grid, function.function_space
         on_facets = space.mesh.topology.dim < grid.tdim
-        cells = grid.facet_cells[grid.cell_facets] if on_facets else np.arange(grid.num_cells)
+        cells = _cells_of(grid, space)
         values = values_of(function, cells.ravel())
         name = f"{len(self.tables)} {function.name}".replace("/", "_")
         self.tables[name] = values.reshape(*cells.shape, values.shape[1])
@@ -85,6 +85,37 @@ class TableWriter:
             "shape": function.ufl_shape,
             "on_facets": on_facets,
         }
+
+    def add_row(self, function: fem.Function, rows: Any, n: int) -> dict[str, Any]:
+        """Add such a function at one time, whose values are read again when they are written."""
+        entry = self.add_function(function)
+        self.tables[entry["table"]] = _Later(
+            self.tables[entry["table"]], self.grid, function, rows, n
+        )  # type: ignore[assignment]
+        return entry
+
+
+class _Later:
+    """A table that takes no memory until it is asked for."""
+
+    def __init__(
+        self, like: NDArray, grid: Grid, function: fem.Function, rows: Any, n: int
+    ) -> None:
+        self.shape, self.dtype, self.itemsize = like.shape, like.dtype, like.itemsize
+        self._grid, self._space, self._rows, self._n = grid, function.function_space, rows, n
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, *_: Any, **__: Any) -> NDArray:
+        dofmap, cells = self._space.dofmap, _cells_of(self._grid, self._space)
+        return self._rows[self._n].reshape(-1, dofmap.bs)[dofmap.list[cells]].reshape(self.shape)
+
+
+def _cells_of(grid: Grid, space: fem.FunctionSpace) -> NDArray:
+    """The cells of a space's mesh that make up each row of a table."""
+    on_facets = space.mesh.topology.dim < grid.tdim
+    return grid.facet_cells[grid.cell_facets] if on_facets else np.arange(grid.num_cells)
 
 
 class TableReader:
@@ -119,6 +150,12 @@ class TableReader:
         saved = self._tables["side_vertices"][self._rows]
         turns = (_side_vertices(self.grid)[..., None] == saved[:, :, None]).argmax(axis=3)
         self._turns = turns.reshape(-1, turns.shape[2])
+
+    def row(self, entry: dict[str, Any]) -> NDArray:
+        """The vector of a function that ``add_row`` described. Collective."""
+        values = self.function(entry).x.array.copy()
+        del self._functions[entry["table"]], self._tables[entry["table"]]
+        return values
 
     def function(self, entry: dict[str, Any]) -> fem.Function:
         """The function that ``add_function`` described. Collective."""

@@ -5,7 +5,7 @@ values at the solution's degree: no formula is kept, so nothing in a file is eve
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from hdg_ocp.mesh.point_values import FacetProjection, in_cells
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.output.fields import inset
 from hdg_ocp.output.saved_tables import TableReader, TableWriter
+from hdg_ocp.problem.clock import varying
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.terms.law import ControlLaw, ControlResult
@@ -27,17 +28,19 @@ from hdg_ocp.runtime import jit
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import Level, Report, Result, Solution, StateSolution
 from hdg_ocp.solution.snapshot import FluxDensity, Snapshot
+from hdg_ocp.solution.trajectory import Trajectory
 
 # The only classes that a file can name. Their names and attributes are part of the format.
 CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
+        Trajectory,
         Solution, StateSolution, Postprocessed, Report, Snapshot, ControlResult, ControlLaw, Piece,
         Level,
     )
 }  # fmt: skip
 # What is made anew on loading. The diffusion may jump inside cells, where its values would mislead.
-LEFT_OUT = ("problem", "domain", "control_expression", "diffusion", "origin")
+LEFT_OUT = ("problem", "domain", "control_expression", "diffusion", "origin", "duals")
 FLUX_RULE = {"quadrature_degree": 4}
 
 
@@ -53,6 +56,11 @@ class SavedProblem:
         return self.domain.mesh
 
 
+@dataclass(frozen=True)
+class _Encoded:
+    entry: dict[str, Any]
+
+
 class Encoder:
     """Turns values into JSON's types, and adds their functions to the tables. Collective."""
 
@@ -64,6 +72,8 @@ class Encoder:
         """A value. ``region`` is where the expressions in it hold."""
         if value is None or isinstance(value, str | int | float):
             return value
+        if isinstance(value, _Encoded):
+            return {"row": value.entry}
         if isinstance(value, np.ndarray | np.generic):
             return {
                 "array": np.ravel(value).tolist(),
@@ -86,10 +96,29 @@ class Encoder:
             return self._functions[function]
         parts = {f.name: getattr(value, f.name) for f in fields(CLASSES[type(value).__name__])}
         parts |= {name: None for name in LEFT_OUT if name in parts}
+        if isinstance(value, Trajectory):
+            parts |= self._in_time(value)
         if "fluxes" in parts:
             parts["fluxes"] = self._means(parts["fluxes"])
         region = parts.get("region", region)
         return {"class": type(value).__name__, **self.encoded(parts, region)}
+
+    def _in_time(self, trajectory: Trajectory) -> dict[str, Any]:
+        """Its pattern without the formulas that change, and its tracks as pairs."""
+        last, snapshot = trajectory.last, trajectory.last.snapshot
+        controls = [
+            replace(c, law=None) if c.law and varying(*vars(c.law).values()) else c
+            for c in snapshot.controls
+        ]
+        tracks = [
+            (
+                function,
+                [_Encoded(self._tables.add_row(function, rows, n)) for n in range(len(rows))],
+            )
+            for function, rows in trajectory.tracks.items()
+        ]
+        snapshot = replace(snapshot, controls=controls, fluxes=([], []))
+        return {"last": replace(last, snapshot=snapshot), "tracks": tracks}
 
     def _is_broken(self, value: Expr) -> bool:
         if not isinstance(value, fem.Function):
@@ -143,6 +172,8 @@ def decoded(entry: Any, tables: TableReader) -> Any:
         return Region(inside[:, 0] > 0.5, on_facets, entry["is_whole"])
     if "constant" in entry:
         return Number(tables.grid, entry["constant"])
+    if "row" in entry:
+        return tables.row(entry["row"])
     if "function" in entry:
         return tables.function(entry["function"])
     named = {name: decoded(part, tables) for name, part in entry["dict"].items()}
@@ -154,10 +185,12 @@ def _instance(kind: Any, parts: dict[str, Any], tables: TableReader) -> Any:
         parts["problem"] = SavedProblem(tables.domain)
     if "control_expression" in parts and parts["snapshot"].controls:
         parts["control_expression"] = parts["snapshot"].controls[0].expression(tables.grid)
+    if "tracks" in parts:
+        parts["tracks"] = dict(parts["tracks"])
     try:
         value = kind(**parts)
     except TypeError as error:
         raise ValueError(f"{error}; if a later release wrote it, upgrade hdg-ocp") from None
-    if isinstance(value, Result):
+    if isinstance(value, Result | Trajectory):
         vars(value)["domain"] = tables.domain
     return value

@@ -29,6 +29,7 @@ from hdg_ocp.output.saved_tables import MEMBERS, POINTS, TableReader, TableWrite
 from hdg_ocp.output.saved_values import Encoder, decoded
 from hdg_ocp.runtime.parallel import collective, parallel_work
 from hdg_ocp.solution.results import Result
+from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.version import __version__
 
 FORMAT = 1
@@ -36,7 +37,7 @@ HEADER = "hdg_ocp"
 CHUNK_BYTES = 2**18
 
 
-def save(solution: Result, path: PathLike) -> Path:
+def save(solution: Result | Trajectory, path: PathLike) -> Path:
     """Store a solution with its domain, fields, cost and report, for ``load``.
 
     All ranks call it. Missing folders are made, and an earlier file is replaced only when the new
@@ -49,7 +50,7 @@ def save(solution: Result, path: PathLike) -> Path:
     Returns:
         The path to open.
     """
-    fields = ResultFields(solution, "save")  # type: ignore[arg-type]
+    fields = ResultFields(getattr(solution, "last", solution), "save")  # type: ignore[arg-type]
     comm = fields.grid.comm
     with collective(comm):
         file = as_path(path, "save")
@@ -109,7 +110,7 @@ def _fill(path: Path, tables: dict[str, NDArray], starts: NDArray) -> None:
     with opened(path, "r+") as file:
         for (name, rows), start in zip(tables.items(), starts, strict=True):
             if len(rows):
-                file[name][start : start + len(rows)] = rows
+                file[name][start : start + len(rows)] = np.asarray(rows)
     with path.open("rb+") as written:
         os.fsync(written.fileno())
 

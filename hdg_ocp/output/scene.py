@@ -4,7 +4,8 @@ Each rank fills the pixels of its own cells, so neither the data that are gather
 draw them grows with the mesh.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -57,6 +58,7 @@ class Scene:
         walls: The controls on the boundary.
         heaters: For each shape, its middle and its amplitude.
         sensors: Their points.
+        spans: For some panels, further values that their colours are to cover.
     """
 
     panels: list[str]
@@ -69,6 +71,12 @@ class Scene:
     walls: dict[str, Wall]
     heaters: dict[str, Array]
     sensors: Array
+    spans: dict[str, Array] = field(default_factory=dict)
+
+    def check_units(self, units: Any) -> None:
+        """Refuse labels for anything but the panels."""
+        if not isinstance(units, Mapping) or not units.keys() <= set(self.panels):
+            raise InputError(f"units must be a dict with keys out of {self.panels}, not {units!r}.")
 
 
 def scene_of(fields: ResultFields, plane: Plane) -> Scene | None:

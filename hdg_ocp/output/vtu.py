@@ -50,11 +50,13 @@ def index_of_pieces(block: Block, pieces: Iterable[str]) -> bytes:
     return _text(root)
 
 
-def index_of_blocks(files: dict[str, str]) -> bytes:
-    """A ``.pvd`` file, which names the blocks."""
+def index_of_blocks(files: dict[float, dict[str, str]]) -> bytes:
+    """A ``.pvd`` file, which names the blocks at each time."""
     root, collection = _document("Collection")
-    for part, (name, file) in enumerate(files.items()):
-        SubElement(collection, "DataSet", timestep="0", part=str(part), name=name, file=file)
+    for t, blocks in files.items():
+        for part, (name, file) in enumerate(blocks.items()):
+            step = repr(t or 0)
+            SubElement(collection, "DataSet", timestep=step, part=str(part), name=name, file=file)
     return _text(root)
 
 

@@ -58,7 +58,10 @@ def postprocess(solution: StateSolution) -> Postprocessed:
         raise InputError(f"postprocess takes a Solution, not a {type(solution).__name__}.")
     grid, snapshot, degree = solution.problem.domain.grid, solution.snapshot, solution.degree + 1
     if snapshot.diffusion is None:
-        raise InputError("A loaded solution does not hold the diffusion. Postprocess it first.")
+        raise InputError(
+            "A loaded solution does not hold the diffusion. Postprocess it first. Nor does one "
+            "whose diffusion is a `lambda x, t` or a series: write that in UFL."
+        )
     state = _reconstruct(grid, degree, snapshot.diffusion, solution.flux, solution.state)
     kept = (solution.problem, solution.multiplier)
     if not isinstance(solution, Solution):

@@ -21,7 +21,8 @@ def boundary_flux(domain: Domain, snapshot: Snapshot, on: Where, convective: boo
     if not snapshot.fluxes[0]:
         raise InputError(
             "boundary_flux: this solution holds no numerical flux. That is what the state form "
-            "tests with -tests.trace * self.ds, and changed forms must have such a term."
+            "tests with -tests.trace * self.ds, and changed forms must have such a term. In "
+            "time, it is not kept by save, nor if a coefficient is a `lambda x, t` or a series."
         )
     facets = Region(domain.boundary_facets(on, "boundary_flux"), on_boundary=True)
     ds = Measures(domain.grid, 0).over(facets)

@@ -5,12 +5,15 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import shared_vector
 from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.clock import Clock, between
 from hdg_ocp.problem.conversion import Number, substituted
 from hdg_ocp.problem.statement import TransientProblem
@@ -82,8 +85,20 @@ class Trajectory:
             diffusion=now(snapshot.diffusion),
             fluxes=tuple([(now(f), rule) for f, rule in part] for part in snapshot.fluxes),
         )
-        fields = {name: now(f) for name, f in vars(last).items() if isinstance(f, fem.Function)}
+        fields: dict[str, Any] = {
+            name: now(f) for name, f in vars(last).items() if isinstance(f, fem.Function)
+        }
         return replace(last, **fields, snapshot=snapshot, readings=between(times, self.readings, t))
+
+    def extremes(self, function: fem.Function, region: Region | None = None) -> Array:
+        """The least and the greatest nodal value of one of the ``tracks``, at each of the times."""
+        grid, rows = self.problem.domain.grid, self.tracks[function]
+        cells = slice(grid.num_cells) if region is None else region.rows(grid)
+        dofs = function.function_space.dofmap.list[cells]
+        values = (rows[n][dofs] for n in range(len(rows)))
+        least = np.array([(v.min(initial=np.inf), -v.max(initial=-np.inf)) for v in values])
+        grid.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+        return least * [1, -1]
 
     def probe(self, points: Any, field: str = "state") -> Array:
         """As ``Solution.probe``, with a row for each of the times."""

@@ -23,7 +23,7 @@ from hdg_ocp.runtime.tapes import Tape, Tapes, combine
 from hdg_ocp.solver.transient.feedback import Feedback
 from hdg_ocp.solver.transient.sweeps import Record, Sweeps
 
-MAX_STEPS, MAX_ITERATIONS, MAX_HALVINGS = 100, 5000, 20
+MAX_STEPS, MAX_ITERATIONS, MAX_HALVINGS = 300, 5000, 20
 # The preconditioner takes over once the Hessian has shown an eigenvalue above this.
 STIFF = 15
 # Far from the optimum, conjugate gradients lower the square of the residual by this factor.
