@@ -60,7 +60,7 @@ def mutants() -> Iterator[tuple[str, str, str]]:
 def is_noticed(name: str, text: str, description: str) -> bool:
     """Whether a test fails in a copy of the project with this text."""
     with tempfile.TemporaryDirectory() as folder:
-        for part in ("hdg_ocp", "tests"):
+        for part in ("hdg_ocp", "tests", "scripts"):
             shutil.copytree(ROOT / part, Path(folder, part))
         shutil.copy(ROOT / "pyproject.toml", folder)
         Path(folder, "hdg_ocp", name).write_text(text)
