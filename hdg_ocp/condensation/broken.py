@@ -5,6 +5,7 @@ from typing import Any
 
 import basix
 import basix.ufl
+import numpy as np
 from dolfinx import fem, la, mesh
 
 from hdg_ocp.runtime.arrays import Array
@@ -38,6 +39,7 @@ def quadrature_function(
     msh: mesh.Mesh, points: Array, weights: Array, shape: tuple[int, ...] = ()
 ) -> fem.Function:
     """A zero function that has values only at the points of a rule."""
+    points = np.array(points)  # DOLFINx 0.9 takes no read-only array.
     element = basix.ufl.quadrature_element(msh.basix_cell(), shape, points=points, weights=weights)
     space = shared_space(msh, element)
     return fem.Function(space, shared_vector(space))

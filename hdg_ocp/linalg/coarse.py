@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.layout import BlockLayout
-from hdg_ocp.linalg.native import LIBRARY
+from hdg_ocp.linalg.native import LIBRARY, fill
 from hdg_ocp.linalg.subdomain import Subdomain
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
@@ -159,8 +159,7 @@ class CoarseSpace:
         )
         rows = np.broadcast_to((rows[:, None] * count + equation)[:, :, None], blocks.shape)
         columns = np.broadcast_to((columns[:, None] * count + equation)[:, None, :], blocks.shape)
-        matrix.setPreallocationCOO(rows.flatten(), columns.flatten())
-        matrix.setValuesCOO(blocks.ravel())
+        fill(matrix, rows, columns, blocks)
         return matrix
 
     def destroy(self) -> None:

@@ -4,6 +4,8 @@ import ctypes
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.runtime.native import Library
@@ -17,3 +19,14 @@ def call_petsc(name: str, *arguments: Any) -> None:
     """Call a function of PETSc's C interface."""
     if code := getattr(_PETSC, name)(*arguments):
         raise PETSc.Error(code)
+
+
+def fill(matrix: PETSc.Mat, rows: NDArray, columns: NDArray, values: NDArray) -> None:
+    """Allocate and assemble a matrix as a sum of entries. petsc4py 3.22 does not wrap this."""
+    handle = ctypes.c_void_p(matrix.handle)
+    # Copies, since PETSc sorts them in place.
+    places = [np.array(part, dtype=PETSc.IntType, order="C") for part in (rows, columns)]
+    count = ctypes.c_int64(values.size)
+    call_petsc("MatSetPreallocationCOO", handle, count, *(part.ctypes for part in places))
+    values = np.ascontiguousarray(values, dtype=float)
+    call_petsc("MatSetValuesCOO", handle, values.ctypes, int(PETSc.InsertMode.INSERT_VALUES))

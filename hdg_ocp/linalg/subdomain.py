@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from hdg_ocp.linalg.native import call_petsc
+from hdg_ocp.linalg.native import call_petsc, fill
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
 
@@ -172,8 +172,7 @@ def widened(narrow: Subdomain, equations: int, layers: int) -> Subdomain:
     wanted = PETSc.IS().createGeneral(numbers[: narrow.owned], comm=PETSc.COMM_SELF)
     for kept, count in ((sizes > STRONG, REACH), (slice(None), layers)):
         graph = PETSc.Mat().createAIJ(((narrow.owned, None),) * 2, comm=narrow.matrix.getComm())
-        graph.setPreallocationCOO(numbers[rows[kept]], numbers[columns[kept]])
-        graph.setValuesCOO(sizes[kept])
+        fill(graph, numbers[rows[kept]], numbers[columns[kept]], sizes[kept])
         graph.increaseOverlap(wanted, count)
         graph.destroy()
     return Subdomain(narrow.matrix, wanted.getIndices())

@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 from ufl.algorithms import extract_coefficients
@@ -13,8 +12,7 @@ from hdg_ocp.condensation.broken import (
     broken_element,
     broken_function,
     nodes,
-    shared_space,
-    shared_vector,
+    quadrature_function,
     values_of,
 )
 from hdg_ocp.condensation.grid import Grid, bind
@@ -74,18 +72,13 @@ class Transfer:
         grid, other = self._grid, self._mesh
         source = self._flattened()
         size = source.function_space.dofmap.bs
-        weights = np.ones(len(self._points))
-        element = basix.ufl.quadrature_element(
-            grid.cell_type, (size,), points=self._points, weights=weights
-        )
-        space = shared_space(grid.mesh, element)
-        found = fem.Function(space, shared_vector(space))
+        found = quadrature_function(grid.mesh, self._points, np.ones(len(self._points)), (size,))
         sizes = other.h(grid.tdim, np.arange(_owned_cells(other), dtype=np.int32))
         spacing = grid.comm.allreduce(sizes.max(initial=0), op=MPI.MAX)
         cells = self._cells
         for margin in MARGINS:
             data = fem.create_interpolation_data(
-                space, source.function_space, cells, padding=margin * spacing
+                found.function_space, source.function_space, cells, padding=margin * spacing
             )
             found.interpolate_nonmatching(source, cells, data)
             cells = cells[(values_of(found, cells)[:, size - 1 :: size] < 0.5).any(axis=1)]
@@ -97,7 +90,7 @@ class Transfer:
                 f"{self._name} is defined on another mesh, which does not cover the cell at "
                 f"{place} of ours. Check that both meshes have the same place and unit of length."
             )
-        samples = values_of(found, self._cells).reshape(-1, len(weights), size)[..., :-1]
+        samples = values_of(found, self._cells).reshape(-1, len(self._points), size)[..., :-1]
         assign(self.function, self._cells, self._to_nodes @ samples)
         bind(grid.mesh)
 
