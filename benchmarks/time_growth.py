@@ -35,4 +35,4 @@ if sys.argv[1:] == ["memory"]:
     measure(cube, gamma=1, steps=200, rtol=0.01, petsc_options={"ksp_rtol": 1e-3})
 else:
     for steps in (1, 100, 1000):  # The first run compiles.
-        measure(mesh.create_unit_square(MPI.COMM_WORLD, 16, 16), gamma=0.01, steps=steps)
+        measure(mesh.create_unit_square(MPI.COMM_WORLD, 8, 8), gamma=0.01, steps=steps, rtol=1e-3)

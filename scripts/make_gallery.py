@@ -21,6 +21,7 @@ PICTURES = {
     "sparse_control": ("sparse_control.py", "sparse.png"),
     "cavity": ("cases/cavity.toml", "solution.png"),
     "heated_floor": ("cases/heated_floor.toml", "solution.png"),
+    "cold_pulse": ("cold_pulse.py", "cold_pulse.png"),
     "adaptive": ("adaptive.py", "adaptive.png"),
     "boundary_layers": ("boundary_layers.py", "boundary_layers.png"),
     "custom_forms": ("custom_forms.py", "custom_forms.png"),

@@ -90,3 +90,9 @@ def test_adaptive(folder):
     assert cost == pytest.approx(0.986286653, rel=1e-6)
     assert estimated == pytest.approx(true, rel=0.5)
     assert (folder / "results/adaptive.png").exists()
+
+
+def test_cold_pulse(folder):
+    without, heated = map(float, re.findall(r"heaters: (.*)", demo("cold_pulse", folder)))
+    assert heated < without / 4
+    assert (folder / "results/cold_pulse.png").exists()

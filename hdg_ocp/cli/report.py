@@ -17,6 +17,7 @@ from hdg_ocp.cli.results import file_names
 from hdg_ocp.mesh.domain import Facets
 from hdg_ocp.runtime import stack
 from hdg_ocp.runtime.parallel import anywhere, sum_shared
+from hdg_ocp.solution.trajectory import extremes
 
 REPORT_FORMAT = 1
 LEVEL_KEYS = ("trace_unknowns", "cost", "cost_error", "indicator_sum")
@@ -74,7 +75,7 @@ def make_report(
 def _with_histories(report: dict[str, Any], trajectory: hdg.Trajectory) -> dict[str, Any]:
     """The report for the end, with the controls' ranges taken over all times."""
     for entry, control in zip(report["controls"], trajectory.last.snapshot.controls, strict=True):
-        values = trajectory.extremes(control.function, control.region)
+        values = extremes(trajectory, control.function, control.region)
         entry["range"] = [float(values.min()), float(values.max())]
     histories = {
         key: getattr(trajectory, key).tolist() for key in ("times", "amplitudes", "readings")

@@ -73,10 +73,11 @@ class Scene:
     sensors: Array
     spans: dict[str, Array] = field(default_factory=dict)
 
-    def check_units(self, units: Any) -> None:
-        """Refuse labels for anything but the panels."""
-        if not isinstance(units, Mapping) or not units.keys() <= set(self.panels):
-            raise InputError(f"units must be a dict with keys out of {self.panels}, not {units!r}.")
+    def check_units(self, units: Any, *others: str) -> None:
+        """Refuse labels for anything but the panels, and some others."""
+        names = [*dict.fromkeys([*self.panels, *others])]
+        if not isinstance(units, Mapping) or not units.keys() <= set(names):
+            raise InputError(f"units must be a dict with keys out of {names}, not {units!r}.")
 
 
 def scene_of(fields: ResultFields, plane: Plane) -> Scene | None:

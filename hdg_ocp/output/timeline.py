@@ -15,7 +15,7 @@ from hdg_ocp.output.planes import Plane
 from hdg_ocp.output.scene import Scene, scene_of
 from hdg_ocp.output.walls import draw_wall
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.solution.trajectory import Trajectory
+from hdg_ocp.solution.trajectory import Trajectory, extremes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,11 +30,11 @@ MAX_NAMED = 6
 def _ranges(trajectory: Trajectory) -> dict[str, Array]:
     """For the panels that change, the least and the greatest value at each of the times."""
     last = trajectory.last
-    ranges = {"state": trajectory.extremes(last.state)}
+    ranges = {"state": extremes(trajectory, last.state)}
     if hasattr(last, "adjoint"):
-        ranges["adjoint"] = trajectory.extremes(last.adjoint)
+        ranges["adjoint"] = extremes(trajectory, last.adjoint)
     for index, control in enumerate(last.snapshot.controls):
-        ranges[control_name(index)] = trajectory.extremes(control.function, control.region)
+        ranges[control_name(index)] = extremes(trajectory, control.function, control.region)
     return ranges
 
 
@@ -70,7 +70,7 @@ def _draw(
     figure: "Figure",
 ) -> None:
     first = next(iter(scenes.values()))
-    first.check_units(units)
+    first.check_units(units, *histories)
     names = [name for name in first.panels if name not in ("target", "adjoint")]
     aspect = np.divide(*first.images["state"].shape[::-1])
     width = min(2.4 * aspect**0.5, 5, 4 * aspect)

@@ -32,9 +32,6 @@ class Trajectory:
         times: The times from 0 to the duration.
         amplitudes: Those of all shapes, with a row for each of the times.
         readings: The state at all sensors, likewise.
-        last: The solution at the end, which is the pattern for the others.
-        tracks: For each of its functions that changes, a row of values for each of the times.
-        duals: The optimiser's own unknowns, from which ``start=`` goes on exactly.
     """
 
     problem: TransientProblem = field(repr=False)
@@ -46,6 +43,8 @@ class Trajectory:
     times: Array = field(repr=False)
     amplitudes: Array = field(repr=False)
     readings: Array = field(repr=False)
+    # The rest is private. A solution that is the pattern for ``at``; for each of its functions that
+    # changes, a row of values for each time; and the optimiser's unknowns, for ``start=``.
     last: StateSolution = field(repr=False)
     tracks: Mapping[fem.Function, Tape] = field(repr=False)
     duals: Tape | None = field(repr=False, default=None)
@@ -90,16 +89,18 @@ class Trajectory:
         }
         return replace(last, **fields, snapshot=snapshot, readings=between(times, self.readings, t))
 
-    def extremes(self, function: fem.Function, region: Region | None = None) -> Array:
-        """The least and the greatest nodal value of one of the ``tracks``, at each of the times."""
-        grid, rows = self.problem.domain.grid, self.tracks[function]
-        cells = slice(grid.num_cells) if region is None else region.rows(grid)
-        dofs = function.function_space.dofmap.list[cells]
-        values = (rows[n][dofs] for n in range(len(rows)))
-        least = np.array([(v.min(initial=np.inf), -v.max(initial=-np.inf)) for v in values])
-        grid.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
-        return least * [1, -1]
-
     def probe(self, points: Any, field: str = "state") -> Array:
         """As ``Solution.probe``, with a row for each of the times."""
         return np.array([self.at(t).probe(points, field) for t in self.times])
+
+
+def extremes(trajectory: Trajectory, function: fem.Function, region: Region | None = None) -> Array:
+    """The least and the greatest nodal value of one of the ``tracks``, at each of the times."""
+    grid, rows = trajectory.problem.domain.grid, trajectory.tracks[function]
+    cells = slice(grid.num_cells) if region is None else region.rows(grid)
+    dofs = function.function_space.dofmap.list[cells]
+    values = (rows[n][dofs] for n in range(len(rows)))
+    least = np.array([(v.min(initial=np.inf), -v.max(initial=-np.inf)) for v in values])
+    grid.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+    return least * [1, -1]
+

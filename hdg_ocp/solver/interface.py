@@ -35,7 +35,7 @@ class Solver:
         forms: ``HDGForms`` or a subclass.
         method: ``"multigrid"``, ``"fieldsplit"``, ``"direct"``, or ``"auto"`` to choose by size.
         condense: False has DOLFINx assemble the whole system, which is far slower.
-        rtol: The relative residual to reach.
+        rtol: The relative residual to reach; in time, also the relative error in the cost.
         petsc_options: Options that override the method's, such as ``{"ksp_monitor": None}``.
         quadrature_degree: That of the forms. The default is 2k where that is exact, and
             otherwise 2k + 2, or 2k + 3 on curved cells.

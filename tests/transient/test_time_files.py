@@ -58,7 +58,6 @@ def test_a_series_is_linear_between_its_times(folder):
         samples.tracking(msh, velocity=series, duration=2)
 
 
-@pytest.mark.three_ranks
 def test_a_saved_trajectory_opens_on_any_ranks_and_is_a_start(found, folder):
     h.save(found, folder / "run.h5")
     for comm in (MPI.COMM_SELF, COMM):

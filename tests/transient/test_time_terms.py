@@ -58,13 +58,11 @@ def everything(msh):
     )
 
 
-@pytest.mark.three_ranks
 def test_the_adjoint_is_exact_for_all_kinds_of_term():
     found = h.taylor_test(everything(square(4)), 0.3, steps=TIMES)
     assert found.orders == pytest.approx([2, 2, 2], abs=1e-3)
 
 
-@pytest.mark.three_ranks
 def test_the_cost_and_the_fields_do_not_depend_on_the_ranks():
     alone = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
     first, second = (h.solve(everything(m), steps=2, rtol=1e-8) for m in (square(2), alone))
@@ -161,7 +159,6 @@ def test_a_nonlinear_form_needs_no_further_code():
     assert decay.at(1).probe([[0.4, 0.4]]) == pytest.approx(7**-0.5, rel=1e-4)
 
 
-@pytest.mark.three_ranks
 def test_in_3d_multigrid_and_the_direct_method_agree_with_the_riccati_equation():
     msh = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
     stated = problem(msh, gamma=0.25, initial=1, target=0, boundary=[])
@@ -237,3 +234,16 @@ def test_refusals(call, words):
 def test_histories_that_fit_nowhere_are_refused_before_the_first_step():
     with pytest.raises(h.InputError, match="do not fit in memory"):
         h.solve(tracking(square(100)), steps=10**6)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("create", [mesh.create_unit_square, mesh.create_unit_cube])
+def test_ranks_without_cells_or_without_the_control(create):
+    def solved(comm):
+        msh = create(comm, *[1] * (2 if create is mesh.create_unit_square else 3))
+        control = h.FluxControl(on=left, upper=0.3)
+        return h.solve(problem(msh, gamma=1, target=1, boundary=[], control=control), steps=1, rtol=1e-2)
+
+    shared, alone = solved(MPI.COMM_WORLD), solved(MPI.COMM_SELF)
+    assert shared.cost == pytest.approx(alone.cost, rel=1e-9)
+    assert shared.cost_parts["control"] > 0
