@@ -103,4 +103,3 @@ def extremes(trajectory: Trajectory, function: fem.Function, region: Region | No
     least = np.array([(v.min(initial=np.inf), -v.max(initial=-np.inf)) for v in values])
     grid.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
     return least * [1, -1]
-

@@ -242,7 +242,9 @@ def test_ranks_without_cells_or_without_the_control(create):
     def solved(comm):
         msh = create(comm, *[1] * (2 if create is mesh.create_unit_square else 3))
         control = h.FluxControl(on=left, upper=0.3)
-        return h.solve(problem(msh, gamma=1, target=1, boundary=[], control=control), steps=1, rtol=1e-2)
+        return h.solve(
+            problem(msh, gamma=1, target=1, boundary=[], control=control), steps=1, rtol=1e-2
+        )
 
     shared, alone = solved(MPI.COMM_WORLD), solved(MPI.COMM_SELF)
     assert shared.cost == pytest.approx(alone.cost, rel=1e-9)
