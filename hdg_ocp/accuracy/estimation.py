@@ -14,7 +14,6 @@ from hdg_ocp.accuracy.smoothness import Roughness, roughness
 from hdg_ocp.condensation.spaces import MAX_DEGREE
 from hdg_ocp.errors import AccuracyWarning, InputError
 from hdg_ocp.mesh.domain import Domain
-from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import parallel_work
 from hdg_ocp.scheme.optimality import OptimalitySystem
@@ -110,8 +109,6 @@ def _origin_of(solution: Any) -> Origin:
         raise InputError(
             "estimate takes the Solution of a steady problem, not one time of another."
         )
-    if isinstance(solution.problem, ControlProblem):
-        check_problem(solution.problem, steady_for="estimate")
     if solution.snapshot.origin is None:
         raise InputError(
             "A loaded solution does not hold its problem's data. Call estimate before saving, or "
