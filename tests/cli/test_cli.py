@@ -71,6 +71,8 @@ def test_init_writes_a_case_that_runs_and_overwrites_nothing(command, folder):
 @pytest.mark.parametrize("kind", TEMPLATES)
 def test_each_starting_case_is_solved_and_in_the_manual(command, folder, kind):
     command("init", folder / "case.toml", "--kind", kind)
+    if kind in ("wall", "heaters", "limit"):  # Their estimates would only compile more forms.
+        put(folder / "case.toml", (folder / "case.toml").read_text() + "estimate = false\n")
     command("solve", folder / "case.toml")
     report = json.loads((folder / "results/case/report.json").read_text())
     assert report["cost_parts"]["misfit"] > 0
