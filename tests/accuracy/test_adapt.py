@@ -142,12 +142,26 @@ def all_kinds_of_data(msh):
         control=hdg.DistributedControl(on=lambda x: x[0] > 0.5, upper=constant(msh, 1)),
     )
     tau = constant(msh, 4) + abs(ufl.FacetNormal(msh)[0])
-    return problem, {"forms": Absorbing, "tau": tau, "degree": 3 - dim}
+    return problem, {"forms": Absorbing, "tau": tau}
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.serial)])
-def test_the_whole_problem_is_carried_and_nothing_compiled_again(dim, monkeypatch):
-    problem, options = all_kinds_of_data(unit(dim, 2))
+def assert_same_groups(first, second):
+    assert first.names == second.names
+    for ours, theirs in zip(first.groups, second.groups, strict=True):
+        assert COMM.allreduce(len(np.setxor1d(ours.entities, theirs.entities))) == 0
+
+
+def test_tetrahedra_keep_their_groups(folder):
+    problem = plain(tagged(unit(3, 2)), control=hdg.DistributedControl(on="left"))
+    solution = hdg.adapt(problem, tolerance=2e-3, degree=0)
+    assert len(solution.history) > 2
+    assert_same_groups(solution.problem.domain, tagged(solution.problem.mesh))
+    assert solution.cost == pytest.approx(hdg.solve(solution.problem).cost, rel=2e-3)
+    hdg.plot_history(solution, folder / "cube.png")
+
+
+def test_the_whole_problem_is_carried_and_nothing_compiled_again(monkeypatch):
+    problem, options = all_kinds_of_data(unit(2, 2))
     used, prepare = [], jit.prepare
     monkeypatch.setattr(jit, "prepare", lambda *a: used.extend(r := prepare(*a)) or r)
     with pytest.warns(hdg.AccuracyWarning, match="max_unknowns"):
@@ -161,9 +175,7 @@ def test_the_whole_problem_is_carried_and_nothing_compiled_again(dim, monkeypatc
     fine = solution.problem.domain
     stated_anew, options = all_kinds_of_data(fine.mesh)
     assert solution.cost == pytest.approx(hdg.solve(stated_anew, **options).cost, rel=1e-8)
-    assert fine.names == problem.domain.names
-    for ours, theirs in zip(fine.groups, stated_anew.domain.groups, strict=True):
-        assert COMM.allreduce(len(np.setxor1d(ours.entities, theirs.entities))) == 0
+    assert_same_groups(fine, stated_anew.domain)
     assert hdg.estimate(solution).cost_error == pytest.approx(solution.history[-1].cost_error)
 
 
