@@ -54,8 +54,8 @@ def gammas() -> None:
 def terms() -> None:
     """Other controls, targets and constraints, at half the size."""
     row("gamma in 2D, then in 3D", GAMMAS * 2)
-    for name, make in TERMS.items():
-        by_gamma(name, (make(dim, n // 2) for dim, n in SIZES.items()))
+    for name in given.problems or TERMS:
+        by_gamma(name, (TERMS[name](dim, n // 2) for dim, n in SIZES.items()))
 
 
 def flows() -> None:
@@ -101,7 +101,7 @@ TABLES = {table.__name__: table for table in (gammas, terms, flows, hard, newton
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES), help="the tables")
 parser.add_argument("--degree", type=int, default=1, help="that of the hard problems")
-parser.add_argument("--problems", nargs="+", choices=MATERIALS_AND_MESHES, help="some of those")
+parser.add_argument("--problems", nargs="+", help="some rows of the table hard or terms")
 given = parser.parse_args()
 for chosen in given.only:
     TABLES[chosen]()

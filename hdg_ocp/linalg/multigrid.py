@@ -6,6 +6,8 @@ It starts with the cheapest cycle, and takes a stronger one when that converges 
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from hdg_ocp.condensation.spaces import Spaces
@@ -147,16 +149,25 @@ class Multigrid(Method):
         if not self._has_own_cycle:
             super().attach(ksp, subdomain.matrix)
             return ksp
-        equations, order = self._spaces.equations, None
+        equations = self._spaces.equations
         if (layers := strength.overlap[self._spaces.grid.tdim]) > 1:
             subdomain = widened(subdomain, equations, layers)
-        if strength.is_robust and not self._is_convective:
-            order = front_order(subdomain, equations, self._hints.has_fibres)
+        order = self._order(subdomain) if strength.is_robust else None
         smoother = Smoother(subdomain, equations, strength.fill, order)
         ksp.setOperators(subdomain.matrix)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(smoother)
         return ksp
+
+    def _order(self, subdomain: Subdomain) -> NDArray[np.intp]:
+        order = np.arange(len(subdomain.numbers))  # With convection, the rows follow the flow.
+        if not self._is_convective:
+            order = front_order(subdomain, self._spaces.equations, self._hints.has_fibres)
+        if self._hints.multipliers is None:
+            return order
+        # A multiplier's pivot has a huge inverse, which would amplify the errors of earlier rows.
+        is_later = subdomain.extend(~self._hints.multipliers[self._layout.order, None])[:, 0]
+        return order[np.argsort(is_later[order], kind="stable")]
 
     def _coarse_solver(self, matrix: PETSc.Mat, strength: Strength) -> PETSc.KSP:
         self.owned.append(matrix)

@@ -97,6 +97,10 @@ def test_a_cheap_dirichlet_control_behind_very_flat_cells():
     assert most_iterations(inlet(96), gammas=[1e-4, 1e-6]) <= 20
 
 
+def test_a_cheap_dirichlet_control_on_all_walls_of_a_cube():
+    assert most_iterations(hard.TERMS["Dirichlet control"](3, 8), gammas=[1e-8]) <= 30
+
+
 def test_short_restarts_cost_few_iterations(monkeypatch):
     problem = hdg.paper_example(1, 48).problem
     long = most_iterations(problem)
