@@ -13,8 +13,8 @@ from hdg_ocp.scheme import in_time
 @pytest.mark.parametrize(
     ("stated", "grading", "tolerance"),
     [
-        (samples.tracking, 1, 1e-4),
-        (samples.final, 1, 1e-4),
+        pytest.param(samples.tracking, 1, 1e-4, marks=pytest.mark.serial),
+        pytest.param(samples.final, 1, 1e-4, marks=pytest.mark.serial),
         (samples.heater, 1, 1e-4),
         pytest.param(samples.exact, 1, 1e-4, marks=pytest.mark.serial),
         pytest.param(samples.bounded, 1, 1e-3, marks=pytest.mark.serial),

@@ -73,6 +73,7 @@ def test_a_saved_trajectory_opens_on_any_ranks_and_is_a_start(found, folder):
     assert again.cost == pytest.approx(found.cost, rel=2e-6)
 
 
+@pytest.mark.serial
 def test_the_picture_has_histories_and_snapshots(found, folder):
     figure = h.plot(found, folder / "run.png")
     if COMM.rank == 0:

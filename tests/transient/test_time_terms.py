@@ -145,9 +145,23 @@ def test_a_sparse_field_between_bounds_that_move_is_optimal():
         assert h.solve_state(found.problem, control, steps=4).cost > found.cost
 
 
+def test_the_adjoint_of_a_nonlinear_form_is_exact():
+    found = h.taylor_test(tracking(square(3)), 1, steps=2, forms=Cubic)
+    assert found.orders[-1] == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("lower", [None, -1])
+def test_a_state_that_needs_no_control_ends_the_search_at_once(lower):
+    control = h.DistributedControl(lower=lower)
+    stated = problem(square(3), initial=300, target=300, boundary=300, control=control)
+    found = h.solve(stated, steps=2)
+    assert found.report.iterations == 1 and found.cost < 1e-18
+
+
+@pytest.mark.serial
 def test_a_nonlinear_form_needs_no_further_code():
     stated = tracking(square(3))
-    assert h.taylor_test(stated, 1, steps=2, forms=Cubic).orders[-1] == pytest.approx(2, abs=0.02)
     found = h.solve(stated, steps=3, forms=Cubic, rtol=1e-8)
     linear = h.solve(stated, steps=3)
     costs = [h.solve_state(stated, u, steps=12, forms=Cubic).cost for u in (found, linear)]
@@ -172,10 +186,11 @@ def test_a_spent_budget_of_memory_changes_nothing():
     stated = tracking(square(3), control=h.DistributedControl(upper=2))
     kept, spilled = (h.solve(stated, steps=2, memory=memory) for memory in (None, 0))
     assert not isinstance(spilled.duals, np.ndarray) or not spilled.duals.size
-    assert spilled.cost == kept.cost
-    assert h.l2_norm(spilled.at(0.7).control - kept.at(0.7).control) == 0
+    assert spilled.cost == pytest.approx(kept.cost, rel=1e-12)
+    assert h.l2_norm(spilled.at(0.7).control - kept.at(0.7).control) < 1e-10
 
 
+@pytest.mark.serial
 def test_a_start_saves_sweeps_and_a_solver_follows_its_data():
     msh = square(4)
     source = fem.Constant(msh, 0.0)

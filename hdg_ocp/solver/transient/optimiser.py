@@ -28,6 +28,8 @@ MAX_STEPS, MAX_ITERATIONS, MAX_HALVINGS = 300, 5000, 20
 STIFF = 15
 # Far from the optimum, conjugate gradients lower the square of the residual by this factor.
 INEXACT = 1e-2
+# A gap below this share of the state's square is lost in rounding.
+ROUNDING = 1e-18
 # The line search ends where the slope has fallen to this share.
 FLAT_ENOUGH = 0.3
 # How much more a free point counts than one at a bound, in completing a step.
@@ -73,9 +75,13 @@ class Optimiser:
     def solve(self, rtol: float) -> float:
         """Improve the duals until the cost is within ``rtol`` of its least. Returns that bound."""
         self._evaluate()
-        while (gap := self._gap()) > (
-            goal := rtol * self._scale(sum(self.costs), sum(self.costs[1:]))
-        ):
+        last = np.inf
+        while (gap := self._gap()) > self._goal(rtol, sum(self.costs), sum(self.costs[1:])):
+            if (
+                self._is_quadratic and gap > last / 4
+            ):  # The sweeps' own errors are all that is left.
+                break
+            last = gap
             if len(self.pairs) == MAX_STEPS:
                 raise ConvergenceError(self._advice(gap))
             before = self._sweeps.count
@@ -84,12 +90,11 @@ class Optimiser:
                 self._complete_step()
             self._advance(self._length() if self._controls.has_kinks else 1.0)
             self.pairs.append(self._sweeps.count - before)
-        return rtol * gap / goal if goal else 0.0
+        return float(gap / max(sum(self.costs), gap)) if gap > 0 else 0.0
 
-    @staticmethod
-    def _scale(cost: float, price: float) -> float:
-        """The cost; or less, so that a control that can change little of it is accurate too."""
-        return min(cost, 100 * price)
+    def _goal(self, rtol: float, cost: float, price: float) -> float:
+        """The gap to reach. A control that can change little of the cost is to be accurate too."""
+        return max(rtol * min(cost, 100 * price), ROUNDING * self._sweeps.magnitude)
 
     def _stages(self) -> Iterator[tuple[int, float]]:
         """Each stage and its weight, with the clock set."""
@@ -143,7 +148,7 @@ class Optimiser:
             if self._is_quadratic:
                 self._keep(self.duals, step)
             self._show(cost if self._is_quadratic else sum(self.costs))
-            if size <= max(forcing * min(first, length), rtol / 4 * self._scale(cost, price)):
+            if size <= max(forcing * min(first, length), self._goal(rtol, cost, price) / 4):
                 return
             if count == MAX_ITERATIONS:
                 raise ConvergenceError(self._advice(size))

@@ -31,6 +31,7 @@ class Sweeps:
     Attributes:
         count: The backward sweeps so far, each of which has a forward one.
         label: What the bar over the steps begins with.
+        magnitude: About the misfit of the last state for targets of zero, for judging rounding.
     """
 
     def __init__(self, stages: Stages) -> None:
@@ -46,6 +47,7 @@ class Sweeps:
         initial = self.rule.datum(problem.initial, "initial")()
         self._initial = self._per_capacity(self.rule.moments(self._capacity() * initial))
         self.count, self.label, self._shown = 0, "", time.perf_counter()
+        self.magnitude = 0.0
         self._pulls: Tape | None = None
         self._states: Tape | None = None
         self.stage_size = self.running.size + (0 if stages.is_linear else stages.size)
@@ -157,10 +159,12 @@ class Sweeps:
 
     def misfit(self, loads: Callable[[int], Array], record: Record | None = None) -> float:
         """Sweep forward with the controls' loads, and keep what ``duals`` needs."""
-        misfit, with_data = 0.0, bool(record)
+        misfit, magnitude, with_data = 0.0, 0.0, bool(record)
 
         def observe(stage: int, state: Nodal) -> None:
-            nonlocal misfit
+            nonlocal misfit, magnitude
+            if with_data and stage % STAGES == 0:
+                magnitude += self.steps.weights[stage] * self.running.pull(state, False)[1]
             pull, cost = self.running.pull(state, with_data)
             misfit += self.steps.weights[stage] * cost
             if self._pulls is not None:
@@ -169,6 +173,9 @@ class Sweeps:
         end = self.forward(lambda i, load: self.controls.add_load(loads(i), load), observe, record)
         self.stages.clock.value = self.steps.times[-1]
         self._final_pull, cost = self._final.pull(self.stages.nodal(end), with_data)
+        if with_data:
+            magnitude += self._final.pull(self.stages.nodal(end), False)[1]
+            self.magnitude = self.comm.allreduce(magnitude)
         return float(self.comm.allreduce(misfit + cost))
 
     def duals(self, result: Tape, record: Record | None = None) -> None:
