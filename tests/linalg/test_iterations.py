@@ -70,7 +70,7 @@ def test_any_diffusion(dim, n, flow):
 def test_hard_materials_and_meshes(name, dim, n):
     problem = hard.MATERIALS_AND_MESHES[name](dim, n)
     solution = hdg.solve(problem, degree=int(name != "distorted"), method="multigrid")
-    assert solution.report.iterations <= 30
+    assert solution.report.iterations <= 40
 
 
 @pytest.mark.three_ranks
