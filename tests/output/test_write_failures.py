@@ -102,7 +102,7 @@ def test_bp_puts_back_a_result_that_a_killed_run_had_moved_aside(folder, monkeyp
     before = contents(folder)
     prepare((folder / ".a.bp.hdg-draft").mkdir)
     prepare(lambda: path.rename(folder / ".a.bp.hdg-draft/old.bp"))
-    monkeypatch.setattr(bp, "_write", full_disk)
+    monkeypatch.setattr(bp.io, "VTXWriter", full_disk)
     with pytest.raises(hdg.InputError, match="No space left"):
         hdg.write(solved(), path)
     assert contents(folder) == before

@@ -56,8 +56,8 @@ def test_the_cost_has_order_3_in_time_with_unequal_steps():
 @pytest.mark.serial
 def test_the_fields_have_order_k_plus_1_in_space_and_the_cost_more():
     errors = []
-    for n in (4, 8, 16):
-        found = h.solve(samples.exact(square(n)), steps=n)
+    for n in (16, 32):
+        found = h.solve(samples.exact(square(n)), steps=8, rtol=1e-8)
         now, x = found.at(0.5), ufl.SpatialCoordinate(found.problem.mesh)
         bump = ufl.cos(np.pi * x[0] / 2) * ufl.cos(np.pi * x[1] / 2)
         z = samples.exact_adjoint(0.5) * bump

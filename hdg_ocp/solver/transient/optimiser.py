@@ -265,6 +265,5 @@ class Optimiser:
     def _advice(self, gap: float) -> str:
         return (
             f"The optimiser stopped after {self._sweeps.count} pairs of sweeps, with the cost "
-            f"{sum(self.costs):.6g} up to {gap:.1e} above its least. Use a larger gamma or rtol. "
-            "To approach a small gamma in stages, use sweep."
+            f"{sum(self.costs):.6g} up to {gap:.1e} above its least. Use a larger gamma or rtol."
         )
