@@ -81,7 +81,7 @@ def test_the_strong_cycles_find_the_direct_solution(make, rung, n, monkeypatch):
     monkeypatch.setattr(multigrid, "CHEAP", replace(getattr(multigrid, rung), patience=()))
     problem = make(2, n)
     found, exact = (hdg.solve(problem, method=method) for method in ("multigrid", "direct"))
-    assert found.report.iterations <= 15
+    assert found.report.iterations <= sum(multigrid.STRONG.patience[-1])
     assert hdg.l2_norm(found.state - exact.state) <= 1e-5 * hdg.l2_norm(exact.state)
 
 
