@@ -14,7 +14,7 @@ dependencies:
   - numpy
   - scipy
   - h5py
-  - matplotlib-base
+  - matplotlib-base>=3.8
   - meshio>=5.3.5
   # For `make test`.
   - pytest

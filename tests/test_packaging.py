@@ -13,7 +13,7 @@ pytestmark = pytest.mark.serial
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-CONDA_NAMES = {"matplotlib": "matplotlib-base", "vtk": "vtk-base"}
+CONDA_NAMES = {"matplotlib>=3.8": "matplotlib-base>=3.8", "vtk": "vtk-base"}
 
 
 def test_the_conda_environment_has_every_dependency():

@@ -31,6 +31,7 @@ AFFORDABLE = {2: 1_000_000, 3: 80_000}
 LARGE, SHORT_RESTART = 1_000_000, 5
 RESTART = "ksp_gmres_restart"
 
+NOTHING: Options = {"ksp_type": "preonly", "pc_type": "none"}
 TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
 # A plain sweep can amplify some errors, and GMRES prevents that.
 SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 3}
@@ -173,7 +174,9 @@ class Multigrid(Method):
         self.owned.append(matrix)
         is_small = matrix.getSize()[0] <= strength.factorised[self._spaces.grid.tdim]
         is_chosen = PETSc.Options().getString("mg_coarse_pc_type", "") == "lu"
-        ksp = self._inner("mg_coarse_", MUMPS if is_small or is_chosen else strength.coarse)
+        options = MUMPS if is_small or is_chosen else strength.coarse
+        # MUMPS refuses an empty matrix, which a mesh without inner vertices gives.
+        ksp = self._inner("mg_coarse_", options if matrix.getSize()[0] else NOTHING)
         if ksp.getPC().getType() == "gamg":
             self.owned.append(set_up_gamg(ksp, matrix, self._spaces.equations, self._is_convective))
         else:

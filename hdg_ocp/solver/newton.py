@@ -19,6 +19,8 @@ from hdg_ocp.solver.sensors import LinearSystem
 
 MAX_STEPS = 150
 MAX_HALVINGS = 30
+# A warm start counts as this many steps done, in deciding to take the interior path.
+WARM_STEPS = 5
 # The interior path ends when the controls differ from their laws by this share.
 CLOSE = 1e-6
 # Far from the solution, the linear solves reach only these relative residuals.
@@ -79,11 +81,11 @@ class Newton:
                 self._keep_active_set(last_gamma)
             kinks.follow_iterate()
             self._assemble()
-        residual = self._iterate(rtol)
+        residual = self._iterate(rtol, WARM_STEPS * warm)
         self._last_gamma = system.gamma
         return self._outcomes, residual
 
-    def _iterate(self, rtol: float) -> float:
+    def _iterate(self, rtol: float, head_start: int) -> float:
         may_go_inside, is_new = True, True
         while (residual := self._residual()) > max(rtol, self._attainable()):
             self._check_steps(residual, rtol)
@@ -96,7 +98,7 @@ class Newton:
                 else:
                     length = search(step)
                     # The later it is, the less a fresh start gains.
-                    is_stalled = length < 1 / len(self._outcomes)
+                    is_stalled = length < 1 / (head_start + len(self._outcomes))
                 length = self._advance(step, length, follow_laws=True)
             self._log(f"residual {residual:.1e}, length {length:.2g}")
             if is_stalled and may_go_inside:

@@ -1,5 +1,6 @@
 """The memory that may go to kept factors."""
 
+import mmap
 import resource
 
 import numpy as np
@@ -25,5 +26,7 @@ def test_memory_in_use_is_seen():
     before = memory._in_use()
     if before == (0, 0):
         pytest.skip("This system has no /proc.")
-    filled = np.ones(2**24)
+    # The heap might serve an array from pages that the process already has.
+    filled = np.frombuffer(mmap.mmap(-1, 2**27))
+    filled[:] = 1
     assert np.subtract(memory._in_use(), before) == pytest.approx(filled.nbytes, rel=0.5)
