@@ -1,6 +1,7 @@
 """Every test runs on one rank and under MPI, unless it is marked `serial`."""
 
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -8,6 +9,9 @@ from mpi4py import MPI
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# A job in the background ignores Ctrl-C, and so would all that it starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Seeded and without a database, so that every rank draws the same examples.
 settings.register_profile(

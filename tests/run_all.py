@@ -1,11 +1,15 @@
 """The whole suite: on one rank, then under MPI. Further arguments go to pytest."""
 
+import os
 import sys
 
 from processes import finish, start
 
 # The ranks, the tests that run on them, and the seconds after which a run counts as hung.
-RUNS = [(1, "-n 2", 3000), (2, "", 1500), (3, "-m three_ranks", 600)]
+RUNS = [(1, "-n 2 --dist worksteal", 3000), (2, "", 1500), (3, "-m three_ranks", 600)]
+
+# The processes fill the cores, and threads of BLAS that wait for a core take most of the time.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 for ranks, selection, timeout in RUNS:
     print(f"Tests on {ranks} rank{'s' * (ranks > 1)}", flush=True)
