@@ -39,9 +39,10 @@ def split_petsc_arguments(arguments: list[str]) -> tuple[list[str], dict[str, st
 
 def load() -> None:
     """Import the stack, or raise an error that says what is missing."""
-    # One rank per core leaves no core for BLAS threads. This counts only before BLAS is loaded.
-    if any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")):
-        os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # One rank per core leaves no core for BLAS threads, which then wait for each other.
+    is_rank = any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
+    if one_thread := is_rank and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & {*os.environ}:
+        os.environ["OMP_NUM_THREADS"] = "1"
     try:
         importlib.import_module("mpi4py.MPI")
         if "petsc4py.PETSc" not in sys.modules:

@@ -8,8 +8,8 @@
 
 #include "factors.h"
 
-/* The diagonal is the pivot unless that lets entries grow by more than 1e4. */
-static const double MAX_GROWTH_SQUARED = 1e8;
+/* The diagonal is the pivot unless that lets entries grow by more than 1e3. */
+static const double MAX_GROWTH_SQUARED = 1e6;
 /* A diagonal entry that has cancelled to this share of its terms is rounding noise. */
 static const double CANCELLED = 1e-13;
 
