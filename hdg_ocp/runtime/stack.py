@@ -1,8 +1,10 @@
 """Loading MPI, PETSc and DOLFINx in the right order, and checking that they suit."""
 
+import ctypes
 import importlib
 import os
 import sys
+from contextlib import suppress
 
 from hdg_ocp.errors import InstallationError
 
@@ -56,6 +58,9 @@ def load() -> None:
         raise InstallationError(
             f"hdg_ocp needs DOLFINx with PETSc and MPI, which did not load: {error}. {_INSTALL}"
         ) from error
+    if one_thread:  # The variable comes too late if the script has imported NumPy already.
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(petsc.__file__).openblas_set_num_threads(1)
     if ".".join(dolfinx.__version__.split(".")[:2]) not in SUPPORTED_DOLFINX:
         raise InstallationError(
             f"DOLFINx {dolfinx.__version__} is not supported; versions "
