@@ -41,7 +41,7 @@ def split_petsc_arguments(arguments: list[str]) -> tuple[list[str], dict[str, st
 
 def load() -> None:
     """Import the stack, or raise an error that says what is missing."""
-    # One rank per core leaves no core for BLAS threads, which then wait for each other.
+    # One rank per core leaves no core for the threads of BLAS and MUMPS, which then wait for each other.
     is_rank = any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
     if one_thread := is_rank and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & {*os.environ}:
         os.environ["OMP_NUM_THREADS"] = "1"
@@ -58,9 +58,10 @@ def load() -> None:
         raise InstallationError(
             f"hdg_ocp needs DOLFINx with PETSc and MPI, which did not load: {error}. {_INSTALL}"
         ) from error
-    if one_thread:  # The variable comes too late if the script has imported NumPy already.
+    # The variable comes too late if the script has loaded these libraries already.
+    for name in ("omp_set_num_threads", "openblas_set_num_threads") if one_thread else ():
         with suppress(OSError, AttributeError):
-            ctypes.CDLL(petsc.__file__).openblas_set_num_threads(1)
+            getattr(ctypes.CDLL(petsc.__file__), name)(1)
     if ".".join(dolfinx.__version__.split(".")[:2]) not in SUPPORTED_DOLFINX:
         raise InstallationError(
             f"DOLFINx {dolfinx.__version__} is not supported; versions "
