@@ -41,7 +41,7 @@ def split_petsc_arguments(arguments: list[str]) -> tuple[list[str], dict[str, st
 
 def load() -> None:
     """Import the stack, or raise an error that says what is missing."""
-    # One rank per core leaves no core for the threads of BLAS and MUMPS, which then wait for each other.
+    # One rank per core leaves none for the threads of BLAS and MUMPS, which then wait for one.
     is_rank = any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
     if one_thread := is_rank and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & {*os.environ}:
         os.environ["OMP_NUM_THREADS"] = "1"

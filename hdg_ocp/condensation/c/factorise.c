@@ -8,8 +8,8 @@
 
 #include "factors.h"
 
-/* The diagonal is the pivot unless that lets entries grow by more than 1e3. */
-static const double MAX_GROWTH_SQUARED = 1e6;
+/* The diagonal is the pivot unless that lets entries grow by more than 1e4. */
+static const double MAX_GROWTH_SQUARED = 1e8;
 /* A diagonal entry that has cancelled to this share of its terms is rounding noise. */
 static const double CANCELLED = 1e-13;
 
@@ -90,14 +90,15 @@ static int swap_in_best_row(dense* a, panel* p, int c, int candidates, int l) {
   return 1;
 }
 
-/* Returns a lane that has no pivot, or -1. */
-static int factorise_lower(dense* a, panel* p) {
+/* Returns a lane that has no pivot, or -1. A lane whose diagonal has failed once is `wary`: its
+ * diagonal is no measure of size, so it gets partial pivoting from then on. */
+static int factorise_lower(dense* a, panel* p, lane_bits* wary) {
   const int size = p->head->size, height = p->head->height;
   int candidates = size;
   while (candidates < height && p->rows[candidates] < a->n) ++candidates;
   for (int c = 0; c < size; ++c) {
     for (int l = 0; l < LANES; ++l) p->swaps[c * LANES + l] = p->rows[c];
-    const lane_bits unsafe = unsafe_lanes(a, p, c, candidates);
+    const lane_bits unsafe = *wary |= unsafe_lanes(a, p, c, candidates);
     if (any_lane(unsafe))
       for (int l = 0; l < LANES; ++l)
         if (unsafe[l] && !swap_in_best_row(a, p, c, candidates, l)) return l;
@@ -162,10 +163,11 @@ static void measure_diagonal(const dense* a) {
 
 int factorise(dense* a, lanes** to) {
   lanes* next = *to;
+  lane_bits wary = {0};
   measure_diagonal(a);
   for (int first = 0; first < a->n; first += a->panel_size) {
     panel p = take_lower(a, first, next);
-    const int failed = factorise_lower(a, &p);
+    const int failed = factorise_lower(a, &p, &wary);
     if (failed >= 0) return failed;
     take_upper(a, &p);
     update_diagonal(a, &p);
