@@ -62,7 +62,6 @@ def test_a_cold_start_with_a_small_gamma(dim, n, gamma):
     assert max(report.iterations_per_step) <= 40
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     "control",
     [

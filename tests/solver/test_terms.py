@@ -48,9 +48,8 @@ def controls_of(solution):
     return [getattr(function, "amplitudes", expression) for function, expression in pairs]
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "n"), [(2, 4), (3, 2)])
-def test_all_kinds_together_by_every_method_and_on_any_ranks(dim, n):
+def test_all_kinds_together_by_every_method(dim, n):
     problem = device(unit(dim, n))
     direct = hdg.solve(problem, method="direct")
     assert len(direct.controls) == 5 and direct.amplitudes.shape == (5,)
@@ -61,6 +60,12 @@ def test_all_kinds_together_by_every_method_and_on_any_ranks(dim, n):
         other = hdg.solve(problem, **options)
         assert difference(other, direct) < 1e-6, options
         np.testing.assert_allclose(other.amplitudes, direct.amplitudes, rtol=1e-6)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(("dim", "n"), [(2, 4), (3, 2)])
+def test_all_kinds_together_on_any_ranks(dim, n):
+    direct = hdg.solve(device(unit(dim, n)), method="direct")
     alone = hdg.solve(device(unit(dim, n, MPI.COMM_SELF)), method="direct")
     assert alone.cost == pytest.approx(direct.cost, rel=1e-10)
     np.testing.assert_allclose(alone.readings, direct.readings, rtol=1e-8)
@@ -162,7 +167,6 @@ def test_a_solver_follows_sensor_values_and_shapes():
     np.testing.assert_array_equal(first.amplitudes, kept)
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "n", "forms"), [(2, 8, Cubic), (3, 4, hdg.HDGForms)])
 def test_bounds_on_the_state_with_all_kinds(dim, n, forms):
     part = hdg.StateBounds(upper=0.5, on=lambda x: x[0] > 0.5)
@@ -200,7 +204,6 @@ def middle(x):
     return (abs(x[0] - 0.5) < 0.2) & (abs(x[1] - 0.5) < 0.2)
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("words", "data"),
     [
