@@ -6,7 +6,13 @@ import sys
 from processes import finish, start
 
 # The ranks, the tests that run on them, and the seconds after which a run counts as hung.
-RUNS = [(1, "-n 2 --dist worksteal", 3000), (2, "", 1500), (3, "-m three_ranks", 600)]
+# Two ranks take the folders in three parts, since a process has only about 2000 communicators
+# and the tests cache many meshes.
+RUNS = [
+    (1, "-n 2 --dist worksteal", 3000),
+    *((2, f"--ignore-glob=tests/[!{initials}]*", 900) for initials in ("a-l", "m-r", "s-z")),
+    (3, "-m three_ranks", 600),
+]
 
 # The processes fill the cores, and threads of BLAS that wait for a core take most of the time.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -15,7 +21,8 @@ for ranks, selection, timeout in RUNS:
     print(f"Tests on {ranks} rank{'s' * (ranks > 1)}", flush=True)
     arguments = ["-q", "-p", "no:cacheprovider", *selection.split(), *sys.argv[1:]]
     # One rank's failure leaves the others waiting, so a parallel run stops at the first.
-    arguments += ["-x"] * (ranks > 1)
+    # An abort's message would be lost if pytest captured the file descriptors.
+    arguments += ["-x", "--capture=sys"] * (ranks > 1)
     result = finish(start("-m", "pytest", *arguments, ranks=ranks, capture=False), timeout)
     if result.returncode not in (0, 5):  # 5: the arguments select no test for these ranks.
         sys.exit(result.returncode)
