@@ -1,6 +1,5 @@
 """The package's own C code: compiling it, and lending it arrays."""
 
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -29,23 +28,24 @@ class Library:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._loaded: dict[tuple[str, ...], Any] = {}
         ffi.cdef((folder / "interface.h").read_text())
 
-    def load(self, comm: MPI.Comm) -> Any:
-        """Its functions and constants. The first rank compiles them, if the cache lacks them."""
-        with collective(comm):
-            if comm.rank == 0:
-                _ = self._loaded
-        with collective(comm):
-            return self._loaded
+    def load(self, comm: MPI.Comm, **macros: int) -> Any:
+        """Its functions and constants, compiled with some macros if the cache lacks them."""
+        defined = tuple(f"-D{name}={value}" for name, value in macros.items())
+        for has_turn in (comm.rank == 0, True):
+            with collective(comm):
+                if has_turn and defined not in self._loaded:
+                    self._loaded[defined] = self._open([*cache.flags(), *defined])
+        return self._loaded[defined]
 
-    @cached_property
-    def _loaded(self) -> Any:
+    def _open(self, flags: list[str]) -> Any:
         texts = [path.read_text() for path in sorted(self._folder.glob("*.[ch]"))]
         sources = sorted(self._folder.glob("*.c"))
         folder = cache.entry(
-            cache.digest(texts, cache.flags()),
-            lambda draft: cache.compile_library(sources, draft / "hdg.so", cache.flags()),
+            cache.digest(texts, flags),
+            lambda draft: cache.compile_library(sources, draft / "hdg.so", flags),
         )
         return ffi.dlopen(str(folder / "hdg.so"))
 
