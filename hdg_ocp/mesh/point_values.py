@@ -118,11 +118,16 @@ def at_quadrature(measures: Measures, value: Expr, region: Region) -> Array:
     sums = quadrature_function(grid.facet_mesh, points, weights, (2,))
     test = ufl.TestFunction(sums.function_space)
     form = exact_form((value * test[0] + test[1]) * measures.for_data(region))
+    assemble_into(sums, form, grid)
+    pairs = region.values(grid, sums)
+    return pairs[:, ::2] / pairs[:, 1::2]
+
+
+def assemble_into(sums: fem.Function, form: ufl.Form, grid: Grid) -> None:
+    """Add a linear form's vector to a function of its space, ghosts included."""
     fem.assemble_vector(sums.x.array, jit.form(grid.comm, form, grid.entity_maps))
     sums.x.scatter_reverse(la.InsertMode.add)
     sums.x.scatter_forward()
-    pairs = region.values(grid, sums)
-    return pairs[:, ::2] / pairs[:, 1::2]
 
 
 def sample(

@@ -6,8 +6,8 @@ import basix
 import numpy as np
 
 from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.output.fields import Indices, ResultFields, equispaced
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.output.fields import ResultFields, equispaced
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import sum_shared
 
 

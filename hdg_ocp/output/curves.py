@@ -11,9 +11,9 @@ import numpy as np
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.output.figures import make_figure
-from hdg_ocp.output.files import PathLike
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import collective
+from hdg_ocp.runtime.paths import PathLike
 from hdg_ocp.solution.results import StateSolution
 from hdg_ocp.solution.trajectory import Trajectory
 

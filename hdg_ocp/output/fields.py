@@ -7,7 +7,6 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import broken_element, values_of
@@ -16,13 +15,12 @@ from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.point_values import FacetProjection, at_nodes, in_cells
 from hdg_ocp.problem.callables import INSET
 from hdg_ocp.runtime import compat
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import StateSolution
 from hdg_ocp.solution.trajectory import Trajectory
 
 Result: TypeAlias = StateSolution | Postprocessed
-Indices: TypeAlias = NDArray[np.integer]
 
 NAMES = (
     *("state", "adjoint", "control", "multiplier"),

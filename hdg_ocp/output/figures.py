@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from hdg_ocp.errors import InstallationError
-from hdg_ocp.output.files import PathLike, checked_path, replacing, writing_to
+from hdg_ocp.output.files import checked_path, replacing, writing_to
+from hdg_ocp.runtime.paths import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,14 +5,13 @@ import secrets
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any
 
 from mpi4py import MPI
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime.parallel import collective
-
-PathLike: TypeAlias = str | os.PathLike[str]
+from hdg_ocp.runtime.paths import PathLike
 
 
 def checked_path(given: Any, suffixes: Collection[str]) -> Path:
@@ -41,6 +40,20 @@ def writing_to(comm: MPI.Comm, path: PathLike | None) -> Iterator[None]:
             ) from error
 
 
+def require_one_name(comm: MPI.Comm, file: Path) -> None:
+    """Refuse a name that differs between the ranks."""
+    if len(names := set(comm.allgather(file.name))) > 1:
+        raise InputError(
+            f"The ranks write one result together: give one path, not {sorted(names)}."
+        )
+
+
+def require_unprotected(path: Path) -> None:
+    """Refuse to replace a file that the user has protected, which a rename would ignore."""
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError("it is write-protected")
+
+
 def require_shared(file: Path) -> None:
     """Check that this rank sees a file that another one wrote."""
     if not file.exists():
@@ -62,8 +75,7 @@ def durable(path: Path) -> Iterator[IO[bytes]]:
 @contextmanager
 def replacing(path: Path, draft: Path | None = None) -> Iterator[IO[bytes]]:
     """A file that takes the place of ``path`` in one step, once it is complete."""
-    if path.exists() and not os.access(path, os.W_OK):
-        raise PermissionError("it is write-protected")
+    require_unprotected(path)
     draft = draft or path.with_name(f".{secrets.token_hex(6)}.draft")
     try:
         with durable(draft) as file:

@@ -9,8 +9,8 @@ import numpy as np
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.output.figures import make_figure
-from hdg_ocp.output.files import PathLike
 from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.paths import PathLike
 from hdg_ocp.solution.results import Level, Solution
 
 if TYPE_CHECKING:

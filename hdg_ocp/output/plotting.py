@@ -10,13 +10,13 @@ from hdg_ocp.condensation.broken import values_of
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.output.fields import Result, ResultFields
 from hdg_ocp.output.figures import make_figure
-from hdg_ocp.output.files import PathLike
 from hdg_ocp.output.panels import draw_map
 from hdg_ocp.output.planes import choose_plane
 from hdg_ocp.output.scene import scene_of
 from hdg_ocp.output.timeline import animate, plot_timeline
 from hdg_ocp.output.walls import draw_wall
 from hdg_ocp.runtime.parallel import anywhere, parallel_work
+from hdg_ocp.runtime.paths import PathLike
 from hdg_ocp.solution.trajectory import Trajectory
 
 if TYPE_CHECKING:

@@ -11,8 +11,7 @@ from itertools import permutations
 import basix
 import numpy as np
 
-from hdg_ocp.output.fields import Indices
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 
 # The number of pixels that are tested at a time, which bounds the memory.
 BATCH = 200_000

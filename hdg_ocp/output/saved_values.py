@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, mesh
 from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import broken_element, broken_function, nodes, values_of
 from hdg_ocp.mesh.domain import Domain
 from hdg_ocp.mesh.measures import Measures
-from hdg_ocp.mesh.point_values import FacetProjection, in_cells
+from hdg_ocp.mesh.point_values import FacetProjection, assemble_into, in_cells
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.output.fields import inset
 from hdg_ocp.output.saved_tables import TableReader, TableWriter
@@ -24,7 +24,6 @@ from hdg_ocp.problem.clock import varying
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.terms.law import ControlLaw, ControlResult
-from hdg_ocp.runtime import jit
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import Level, Report, Result, Solution, StateSolution
 from hdg_ocp.solution.snapshot import FluxDensity, Snapshot
@@ -149,9 +148,7 @@ class Encoder:
         form = tests[0] * ds(metadata=FLUX_RULE)
         for place, density in enumerate(fluxes, start=1):
             form = sum((f * tests[place] * ds(metadata=rule) for f, rule in density), form)
-        fem.assemble_vector(sums.x.array, jit.form(grid.comm, form, grid.entity_maps))
-        sums.x.scatter_reverse(la.InsertMode.add)
-        sums.x.scatter_forward()
+        assemble_into(sums, form, grid)
         areas, *integrals = boundary.values(grid, sums).T
         return tuple([(boundary.function(grid, 0, part / areas), FLUX_RULE)] for part in integrals)
 

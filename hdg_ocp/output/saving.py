@@ -22,12 +22,13 @@ from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.hdf5 import dataset, opened
-from hdg_ocp.mesh.files.paths import about, as_path, check_file
+from hdg_ocp.mesh.files.paths import about, check_file
 from hdg_ocp.output.fields import ResultFields
-from hdg_ocp.output.files import PathLike, require_shared, writing_to
+from hdg_ocp.output.files import require_one_name, require_shared, require_unprotected, writing_to
 from hdg_ocp.output.saved_tables import MEMBERS, POINTS, TableReader, TableWriter
 from hdg_ocp.output.saved_values import Encoder, decoded
 from hdg_ocp.runtime.parallel import collective, parallel_work
+from hdg_ocp.runtime.paths import PathLike, as_path
 from hdg_ocp.solution.results import Result
 from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.version import __version__
@@ -56,8 +57,7 @@ def save(solution: Result | Trajectory, path: PathLike) -> Path:
         file = as_path(path, "save")
         if not file.name or not file.name.isprintable():
             raise InputError(f"save takes the name of a file, not {path!r}.")
-    if len(names := set(comm.allgather(file.name))) > 1:
-        raise InputError(f"The ranks save one file together: give one path, not {sorted(names)}.")
+    require_one_name(comm, file)
     with parallel_work(comm):
         tables = TableWriter(fields.grid)
         problem = getattr(solution, "problem", None) or solution
@@ -78,8 +78,7 @@ def _write(comm: MPI.Comm, path: Path, header: dict, tables: dict[str, NDArray])
     try:
         with writing_to(comm, path):
             if comm.rank == 0:
-                if path.exists() and not os.access(path, os.W_OK):
-                    raise PermissionError("it is write-protected")
+                require_unprotected(path)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 _create(draft, header, tables, counts.sum(axis=0))
         for turn in range(comm.size):

@@ -13,11 +13,11 @@ from mpi4py import MPI
 import numpy as np
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.output.fields import Indices, ResultFields
+from hdg_ocp.output.fields import ResultFields
 from hdg_ocp.output.planes import Plane
 from hdg_ocp.output.raster import cut_triangles, pixels_in, subdivide
 from hdg_ocp.runtime import compat
-from hdg_ocp.runtime.arrays import Array, Mask
+from hdg_ocp.runtime.arrays import Array, Indices, Mask
 from hdg_ocp.runtime.parallel import anywhere
 
 PIXELS = 400_000

@@ -9,12 +9,13 @@ import numpy as np
 
 from hdg_ocp.output.fields import ResultFields, control_name
 from hdg_ocp.output.figures import make_figure
-from hdg_ocp.output.files import PathLike, checked_path, replacing, writing_to
+from hdg_ocp.output.files import checked_path, replacing, writing_to
 from hdg_ocp.output.panels import draw_map
 from hdg_ocp.output.planes import Plane
 from hdg_ocp.output.scene import Scene, scene_of
 from hdg_ocp.output.walls import draw_wall
 from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.paths import PathLike
 from hdg_ocp.solution.trajectory import Trajectory, extremes
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from dolfinx import io, mesh
 
 from hdg_ocp.mesh.files.formats.vtu import old_lagrange_order
 from hdg_ocp.output.blocks import Block
-from hdg_ocp.output.fields import Indices, equispaced
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.output.fields import equispaced
+from hdg_ocp.runtime.arrays import Array, Indices
 
 # meshio's names for the linear cell, which VTK draws much faster, and for the Lagrange cell.
 CELL_TYPES = {

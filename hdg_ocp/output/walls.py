@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdg_ocp.output.fields import Indices
 from hdg_ocp.output.panels import (
     ACTIVE,
     HATCH,
@@ -15,7 +14,7 @@ from hdg_ocp.output.panels import (
 )
 from hdg_ocp.output.planes import AXES
 from hdg_ocp.output.scene import Scene, Wall
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import format_point
 
 if TYPE_CHECKING:

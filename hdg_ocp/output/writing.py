@@ -3,12 +3,12 @@
 from itertools import chain
 from pathlib import Path
 
-from hdg_ocp.errors import InputError
 from hdg_ocp.output.bp import write_bp
 from hdg_ocp.output.fields import Result, frames_of
-from hdg_ocp.output.files import PathLike, checked_path
+from hdg_ocp.output.files import checked_path, require_one_name
 from hdg_ocp.output.pvd import write_pvd
 from hdg_ocp.runtime.parallel import collective, parallel_work
+from hdg_ocp.runtime.paths import PathLike
 from hdg_ocp.solution.trajectory import Trajectory
 
 WRITERS = {".pvd": write_pvd, ".bp": write_bp}
@@ -33,10 +33,7 @@ def write(solution: Result | Trajectory, path: PathLike) -> Path:
     comm = first[1].grid.comm
     with collective(comm):
         file = checked_path(path, WRITERS)
-    if len(names := set(comm.allgather(file.name))) > 1:
-        raise InputError(
-            f"The ranks write one result together: give one path, not {sorted(names)}."
-        )
+    require_one_name(comm, file)
     with parallel_work(comm):
         WRITERS[file.suffix.lower()](comm, chain([first], frames), file)
     return file

@@ -16,8 +16,8 @@ from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import as_domain
 from hdg_ocp.mesh.files.field_reading import FieldFile
-from hdg_ocp.mesh.files.reading import PathLike
 from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.paths import PathLike
 
 STEADY = "depends on time, and a ControlProblem has none. State a TransientProblem."
 

@@ -12,7 +12,6 @@ from hdg_ocp.mesh.integrals import Integrals
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.probes import Probes, checked_points
 from hdg_ocp.mesh.region import Region
-from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.solution.snapshot import Snapshot
 
 
@@ -31,8 +30,8 @@ def boundary_flux(domain: Domain, snapshot: Snapshot, on: Where, convective: boo
     return float(diffusive + carried if convective else diffusive)
 
 
-def probe(result: Any, points: Any, field: str) -> Array:
-    """The values of one of a result's functions at some points."""
+def located(result: Any, points: Any, field: str) -> tuple[Probes, fem.Function]:
+    """Some points, and the function of a result that is to be read there."""
     grid = Grid.of(result.state.function_space.mesh)
     functions = {name: f for name, f in vars(result).items() if isinstance(f, fem.Function)}
     regions = {}
@@ -44,4 +43,4 @@ def probe(result: Any, points: Any, field: str) -> Array:
     function, facets = functions[field], None
     if function.function_space.mesh is grid.facet_mesh:
         facets = regions.get(function, Region(np.ones(grid.num_facets, bool), on_boundary=True))
-    return Probes(grid, checked_points(grid, points, "points"), "points", facets)(function)
+    return Probes(grid, checked_points(grid, points, "points"), "points", facets), function

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from hdg_ocp.mesh.domain import Where
 from hdg_ocp.problem.statement import ControlProblem
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.solution.readouts import boundary_flux, probe
+from hdg_ocp.solution.readouts import boundary_flux, located
 from hdg_ocp.solution.snapshot import Snapshot
 
 
@@ -80,7 +80,8 @@ class Result:
             points: A row of coordinates for each point, the same on every rank.
             field: The name of an attribute, such as ``"flux"``; or ``"controls[1]"``.
         """
-        return probe(self, points, field)
+        probes, function = located(self, points, field)
+        return probes(function)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -19,6 +19,7 @@ from hdg_ocp.problem.conversion import Number, substituted
 from hdg_ocp.problem.statement import TransientProblem
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.tapes import Tape
+from hdg_ocp.solution.readouts import located
 from hdg_ocp.solution.results import Report, Result, StateSolution
 
 
@@ -91,7 +92,12 @@ class Trajectory:
 
     def probe(self, points: Any, field: str = "state") -> Array:
         """As ``Solution.probe``, with a row for each of the times."""
-        return np.array([self.at(t).probe(points, field) for t in self.times])
+        probes, pattern = located(self.last, points, field)
+        function, rows, values = pattern.copy(), self.tracks[pattern], []
+        for n in range(len(self.times)):
+            function.x.array[:] = rows[n]
+            values.append(probes(function))
+        return np.array(values)
 
 
 def extremes(trajectory: Trajectory, function: fem.Function, region: Region | None = None) -> Array:

@@ -32,7 +32,7 @@ from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import Solution
 
-# ResolvedProblem given as callables are interpolated to this degree, so that UFL can differentiate.
+# Data given as callables are interpolated to this degree, so that UFL can differentiate.
 CALLABLE_DEGREE = 4
 # The adjoint's size on the Dirichlet facets, relative to inside, that passes as zero. It leaves
 # room for a polygon in place of a curved boundary.

@@ -116,6 +116,19 @@ def test_a_file_of_format_1_still_opens():
     assert loaded.boundary_flux("left") == pytest.approx(left, rel=1e-7)
 
 
+def test_a_trajectory_of_format_1_still_opens():
+    # Saved on two ranks: two steps with one shape, whose amplitude is at most 2.
+    loaded = load(Path(__file__).with_name("format_1_in_time.h5"))
+    assert loaded.cost == 0.45231230113610177
+    assert loaded.times.tolist() == [0, 0.5, 1]
+    assert loaded.amplitudes.tolist() == [[2], [2], [0]]
+    states = [[0], [0.0633556820085721], [0.0733192282209929]]
+    np.testing.assert_allclose(loaded.probe([[0.3, 0.6]]), states, 1e-12)
+    for field in ("state", "adjoint", "flux", "control"):
+        one_by_one = [loaded.at(t).probe(POINTS[:, :2], field) for t in loaded.times]
+        np.testing.assert_allclose(loaded.probe(POINTS[:, :2], field), one_by_one, atol=1e-15)
+
+
 def test_damage_is_refused_or_changes_nothing(folder):
     whole = save(solved(), folder / "a.h5").read_bytes()
     expected, damaged, refused = solved().probe(POINTS[:, :2]), folder / "b.h5", 0

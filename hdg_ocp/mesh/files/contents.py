@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
+from hdg_ocp.runtime.arrays import Indices
 
 # The DOLFINx name, the dimension and the number of vertices for meshio's name of each shape.
 SHAPES = {
@@ -45,7 +46,7 @@ class Block(NamedTuple):
     """Elements of one kind. Each row of ``nodes`` picks points, in VTK's order."""
 
     kind: Kind
-    nodes: NDArray[np.int64]
+    nodes: Indices
 
 
 class Tagged(NamedTuple):

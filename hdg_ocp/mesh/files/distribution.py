@@ -11,8 +11,9 @@ import ufl
 from dolfinx import cpp, mesh
 
 from hdg_ocp.mesh.domain import Domain, Group
-from hdg_ocp.mesh.files.rows import Indices, checksums
+from hdg_ocp.mesh.files.rows import checksums
 from hdg_ocp.mesh.files.serial_mesh import Label, SerialMesh, geometry_element
+from hdg_ocp.runtime.arrays import Indices
 
 
 def distribute(whole: SerialMesh | None, comm: MPI.Intracomm) -> Domain:

@@ -14,14 +14,14 @@ from hdg_ocp.mesh.files import pieces
 from hdg_ocp.mesh.files.contents import Contents, check_nodes
 from hdg_ocp.mesh.files.distribution import distribute
 from hdg_ocp.mesh.files.matching import Outline, on_same_cells
-from hdg_ocp.mesh.files.paths import FIELD_READERS, about, as_path, check_path, suffix_of
-from hdg_ocp.mesh.files.reading import PathLike
+from hdg_ocp.mesh.files.paths import FIELD_READERS, about, check_path, suffix_of
 from hdg_ocp.mesh.files.serial_mesh import build_serial_mesh
 from hdg_ocp.mesh.files.stored_fields import Nodes, Series, StoredField
 from hdg_ocp.mesh.files.text import as_typed
 from hdg_ocp.mesh.files.validity import flattened
 from hdg_ocp.mesh.transfer import transferred
 from hdg_ocp.runtime.parallel import collective
+from hdg_ocp.runtime.paths import PathLike, as_path
 
 # A component below this share of the greatest is zero, as single precision leaves it.
 NEGLIGIBLE = 1e-7

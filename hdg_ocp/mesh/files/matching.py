@@ -12,10 +12,9 @@ from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
 from hdg_ocp.condensation.broken import broken_function
-from hdg_ocp.mesh.files.rows import Indices
 from hdg_ocp.mesh.files.stored_fields import Nodes, StoredField, lagrange, turned
 from hdg_ocp.runtime import compat
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import anywhere, collective
 
 # Two nodes are the same up to these shares of their cell's shortest edge and of their coordinates,

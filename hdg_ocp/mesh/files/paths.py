@@ -1,6 +1,5 @@
 """Which reader a path belongs to, and errors that name the file."""
 
-import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,13 +31,6 @@ CURES = {
     "solution opens with `load`.",
     ".bp": "ADIOS2's files are not read. Write a .pvd or .xdmf file.",
 }
-
-
-def as_path(given: object, caller: str) -> Path:
-    """A path that a user passed to a function."""
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{caller} takes the path of a file, not a {type(given).__name__}.")
-    return Path(os.path.expanduser(given))
 
 
 def suffix_of(path: Path) -> str:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from hdg_ocp.mesh.files.contents import Block, Contents, cells_of, check_nodes
-from hdg_ocp.mesh.files.rows import Indices, number_rows
+from hdg_ocp.mesh.files.rows import number_rows
 from hdg_ocp.mesh.files.stored_fields import Nodes, lagrange
-from hdg_ocp.mesh.files.validity import COINCIDENCE, FLATNESS, Points, size_of
+from hdg_ocp.mesh.files.validity import COINCIDENCE, FLATNESS, size_of
+from hdg_ocp.runtime.arrays import Array, Indices
 
 
 def lower_order(contents: Contents) -> None:
@@ -45,7 +46,7 @@ def join(contents: Contents) -> None:
     ]
 
 
-def _first_at_each_place(points: Points) -> Indices:
+def _first_at_each_place(points: Array) -> Indices:
     from scipy.spatial import KDTree  # Slow to load.
 
     # Equal points are found fast, and few are left that differ by rounding.

@@ -1,6 +1,5 @@
 """From a path to a domain."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,13 +8,12 @@ from mpi4py import MPI
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Domain
 from hdg_ocp.mesh.files.distribution import distribute
-from hdg_ocp.mesh.files.paths import READERS, about, as_path, check_path, suffix_of
+from hdg_ocp.mesh.files.paths import READERS, about, check_path, suffix_of
 from hdg_ocp.mesh.files.serial_mesh import SerialMesh, build_serial_mesh
 from hdg_ocp.mesh.files.tag_arrays import keep_apart
 from hdg_ocp.mesh.files.tag_files import add_tag_files
 from hdg_ocp.runtime.parallel import collective, logger
-
-PathLike = str | os.PathLike[str]
+from hdg_ocp.runtime.paths import PathLike, as_path
 
 
 def read_mesh(

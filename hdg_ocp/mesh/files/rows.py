@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.mesh.files.contents import damaged
-
-Indices = NDArray[np.int64]
+from hdg_ocp.runtime.arrays import Indices
 
 # Bounds the search for the end of a run, so that short runs do not cost quadratic time.
 LONGEST_RUN = 4096

@@ -9,14 +9,15 @@ import basix
 import numpy as np
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.files.rows import Indices, number_entities
-from hdg_ocp.mesh.files.validity import FLATNESS, Points, size_of
+from hdg_ocp.mesh.files.rows import number_entities
+from hdg_ocp.mesh.files.validity import FLATNESS, size_of
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import format_point
 
 ABSENT = -1
 
 
-def completed(points: Points, cells: Indices, element: Any) -> tuple[Points, Indices]:
+def completed(points: Array, cells: Indices, element: Any) -> tuple[Array, Indices]:
     """Give neighbours the same nodes, and 8-node and 20-node cells those that they lack.
 
     Args:

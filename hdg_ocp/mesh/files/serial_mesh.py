@@ -11,8 +11,8 @@ from dolfinx import cpp, mesh
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files import second_order, validity
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, cells_of, check_nodes, dimension
-from hdg_ocp.mesh.files.rows import Indices, first_alike
-from hdg_ocp.mesh.files.validity import Points
+from hdg_ocp.mesh.files.rows import first_alike
+from hdg_ocp.runtime.arrays import Array, Indices
 
 # The numbers of nodes at first order, at second order, and perhaps without interior nodes.
 SUPPORTED = {
@@ -42,7 +42,7 @@ class SerialMesh:
 
     shape: str
     degree: int
-    points: Points
+    points: Array
     cells: Indices
     groups: list[Label] = field(default_factory=list)
     members: Indices = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
@@ -137,6 +137,8 @@ def _add_groups(
     is_wanted = np.bincount(wanted[wanted >= 0], minlength=len(whole.points)) > 0
     cell, local = np.nonzero(is_wanted[cells][:, entities].all(axis=2))
     rows, count = cells[cell[:, None], np.array(entities)[local]], len(cell)
+    first: Indices
+    found: Indices
     if len(entities) == 1 and np.array_equal(rows, wanted):
         first = found = np.arange(count)
     else:

@@ -10,9 +10,9 @@ from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import Block, Contents, Tagged, check_nodes, damaged, dimension
 from hdg_ocp.mesh.files.formats.dolfin import read_regions
 from hdg_ocp.mesh.files.paths import READERS, about, check_path, suffix_of
-from hdg_ocp.mesh.files.rows import Indices
 from hdg_ocp.mesh.files.text import as_typed, decoded, narrowed
-from hdg_ocp.mesh.files.validity import Points, size_of
+from hdg_ocp.mesh.files.validity import size_of
+from hdg_ocp.runtime.arrays import Array, Indices
 
 # A file of tags is named like the mesh's, but for at least one of these words.
 TAG_WORDS = re.compile(
@@ -101,7 +101,7 @@ def _add(contents: Contents, path: Path, trusted: bool) -> bool:
     return bool(tagged)
 
 
-def _same_nodes(theirs: Points, ours: Points) -> Indices:
+def _same_nodes(theirs: Array, ours: Array) -> Indices:
     """Our node at each of theirs, or -1."""
     dim = min(theirs.shape[1], ours.shape[1])
     theirs, ours = np.nan_to_num(theirs[:, :dim]), np.nan_to_num(ours[:, :dim])

@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.files.rows import Indices, checksums, number_entities, number_rows, repeated
+from hdg_ocp.mesh.files.rows import checksums, number_entities, number_rows, repeated
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import format_point
-
-Points = NDArray[np.float64]
 
 # A mesh is flat, and two nodes coincide, up to this share of the mesh's size.
 FLATNESS = 1e-7
@@ -25,12 +24,12 @@ ROUNDING = 4e-15
 CELLS_AT_ONCE = 5000
 
 
-def size_of(points: Points) -> float:
+def size_of(points: Array) -> float:
     """The longest side of the bounding box."""
     return float(np.ptp(points, axis=0).max())
 
 
-def flattened(points: Points, tdim: int) -> Points:
+def flattened(points: Array, tdim: int) -> Array:
     """The points with as many coordinates as the cells have dimensions."""
     if not (np.abs(points) < 1e150).all():
         point = points[~(np.abs(points) < 1e150).all(axis=1)][0]
@@ -59,7 +58,7 @@ def flattened(points: Points, tdim: int) -> Points:
     )
 
 
-def orientations(points: Points, cells: Indices, element: Any) -> NDArray[np.bool_]:
+def orientations(points: Array, cells: Indices, element: Any) -> NDArray[np.bool_]:
     """Which cells have a positive Jacobian. Degenerate and tangled cells are refused."""
     cell_type, tdim = element.cell_type, points.shape[1]
     samples = basix.geometry(cell_type).mean(axis=0, keepdims=True)
@@ -94,7 +93,7 @@ def orientations(points: Points, cells: Indices, element: Any) -> NDArray[np.boo
     return positive
 
 
-def check_neighbours(points: Points, cells: Indices, cell_type: Any, positive: NDArray) -> None:
+def check_neighbours(points: Array, cells: Indices, cell_type: Any, positive: NDArray) -> None:
     """Refuse cells that lie on the same side of a facet that they share."""
     loops = cells.T[_facet_loops(cell_type).T]  # By vertex, facet and cell.
     ascending = loops[0] < loops[1]
@@ -114,7 +113,7 @@ def check_neighbours(points: Points, cells: Indices, cell_type: Any, positive: N
         )
 
 
-def remark_on_seams(points: Points) -> list[str]:
+def remark_on_seams(points: Array) -> list[str]:
     """A remark if some of the vertices coincide."""
     lattice = np.round((points - points[0]) / (COINCIDENCE * size_of(points))).astype(np.int64)
     numbers, first = number_rows(lattice)
@@ -128,13 +127,13 @@ def remark_on_seams(points: Points) -> list[str]:
     ]
 
 
-def _which(points: Points, cells: Indices, what: str) -> str:
+def _which(points: Array, cells: Indices, what: str) -> str:
     place = format_point(points[cells[0]].mean(axis=0))
     others = f" (one of {len(cells)})" if len(cells) > 1 else ""
     return f"there is {'an' if what[0] in 'aeiou' else 'a'} {what} at {place}{others}"
 
 
-def _signed_thickness(tangents: Points) -> Points:
+def _signed_thickness(tangents: Array) -> Array:
     """About the least singular value of Jacobians, given by columns, with their sign."""
     if len(tangents) == 2:
         a, b = tangents

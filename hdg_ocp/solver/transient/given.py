@@ -12,12 +12,12 @@ from dolfinx import fem
 
 from hdg_ocp.condensation.broken import nodes, values_of
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.files.paths import as_path
 from hdg_ocp.mesh.point_values import at_nodes
 from hdg_ocp.mesh.transfer import Transfer
 from hdg_ocp.problem.clock import Series, between
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, collective, log
+from hdg_ocp.runtime.paths import as_path
 from hdg_ocp.runtime.tapes import Tape, combine
 from hdg_ocp.solution.results import Result
 from hdg_ocp.solution.trajectory import Trajectory

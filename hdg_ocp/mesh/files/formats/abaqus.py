@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, Tagged, damaged, whole
-from hdg_ocp.mesh.files.rows import Indices, Numbering
+from hdg_ocp.mesh.files.rows import Numbering
 from hdg_ocp.mesh.files.text import (
     as_typed,
     data_file,
@@ -24,6 +24,7 @@ from hdg_ocp.mesh.files.text import (
     read_bytes,
     tidy_lines,
 )
+from hdg_ocp.runtime.arrays import Indices
 
 # For each dimension, how a type's name gives its number of nodes, and the shape for each number.
 TYPES = [

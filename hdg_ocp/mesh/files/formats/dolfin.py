@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, Tagged, cells_of, damaged, whole
-from hdg_ocp.mesh.files.rows import Indices, Numbering, checksums, number_rows, repeated
+from hdg_ocp.mesh.files.rows import Numbering, checksums, number_rows, repeated
 from hdg_ocp.mesh.files.tag_arrays import tags_in
 from hdg_ocp.mesh.files.text import parse_numbers, parse_xml, read_bytes
+from hdg_ocp.runtime.arrays import Indices
 
 # meshio's name for each cell type, and its vertices in VTK's order.
 CELLS = {

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.files.contents import Block, Contents, Kind, Tagged, damaged, whole
 from hdg_ocp.mesh.files.formats.gmsh_sections import Cursor, Sections, entity_groups, group_names
-from hdg_ocp.mesh.files.rows import Indices, Numbering, leading_run
+from hdg_ocp.mesh.files.rows import Numbering, leading_run
 from hdg_ocp.mesh.files.text import parse_lines, read_bytes
+from hdg_ocp.runtime.arrays import Indices
 
 TYPES = {
     1: "line", 2: "triangle", 3: "quad", 4: "tetra", 5: "hexahedron", 6: "wedge", 7: "pyramid",

@@ -25,7 +25,6 @@ from hdg_ocp.mesh.files.contents import (
     whole,
 )
 from hdg_ocp.mesh.files.formats.vtu_arrays import NUMBERS, RESAVE, Document
-from hdg_ocp.mesh.files.rows import Indices
 from hdg_ocp.mesh.files.stored_fields import (
     CELL_DATA,
     Series,
@@ -36,7 +35,7 @@ from hdg_ocp.mesh.files.stored_fields import (
 )
 from hdg_ocp.mesh.files.tag_arrays import tags_in
 from hdg_ocp.mesh.files.text import as_typed, data_file
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 
 TYPES = {
     1: "vertex", 3: "line", 5: "triangle", 8: "quad", 9: "quad", 10: "tetra", 11: "hexahedron",
