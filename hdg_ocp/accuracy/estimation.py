@@ -21,6 +21,9 @@ from hdg_ocp.solution.results import Solution
 from hdg_ocp.solution.snapshot import Origin
 from hdg_ocp.solver.engine import Engine
 
+# The solve of one degree more lowers the solution's residual only by this factor.
+GAIN = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -65,15 +68,15 @@ def assess(solution: Solution) -> tuple[Estimate, Array, Roughness, Origin]:
         origin.inputs.restored(),
         closing(Engine(solution.problem, **_richer(solution.degree, origin.options))) as engine,
     ):
-        engine.solve(solution)
+        engine.solve(solution, GAIN)
         system = engine.system
-        better, slack = sum(system.cost_parts().values()), _slack(system)
-        rough, shares = roughness(system), weighted_residuals(system, solution, origin)
+        slack, rough = _slack(system), roughness(system)
+        change, shares = weighted_residuals(system, solution, origin)
     # What the degrees beyond would add, as a geometric series.
     beyond = grid.comm.allreduce(float(shares.sum(axis=0) @ (rough.decay / (1 - rough.decay))))
     sizes = np.abs(shares).sum(axis=0) / (1 - rough.decay)
     indicators = system.resolved.everywhere.function(grid, 0, sizes, "indicators")
-    error, total = better - solution.cost + beyond + slack, grid.comm.allreduce(float(sizes.sum()))
+    error, total = change + beyond + slack, grid.comm.allreduce(float(sizes.sum()))
     return Estimate(error, indicators, total, slack), sizes, rough, origin
 
 

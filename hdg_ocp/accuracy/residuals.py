@@ -4,52 +4,59 @@ With the state equation's residual R, the Lagrangian is L = J + R(y; z). It equa
 solution, and its derivative is the residual of the optimality system. For a solution x and a better
 one x', the trapezoidal rule gives
 
-    J(x') - J(x) = (L'(x) + L'(x')) (x' - x) / 2 + (L(x) - J(x))
+    L(x') - J(x) = (L'(x) + L'(x')) (x' - x) / 2 + (L(x) - J(x))
 
 up to a cubic remainder. In the first term the state's residual meets the adjoint's error, and the
-reverse. L'(x') vanishes except on Dirichlet facets and where bounds on the state are active. The
-last term is what the coarser quadrature of x missed. The control's law holds at each point, so it
-has no residual: its kinks show in that of the state.
-"""
+reverse. The last term is what the coarser quadrature of x missed. The control's law holds at each
+point, so it has no residual: its kinks show in that of the state.
 
-from copy import copy
+L is stationary at a solution. So if x' is solved only roughly, L(x') misses the better cost by no
+more than the square of that error.
+"""
 
 import numpy as np
 from dolfinx import fem, la
 
+from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE
 from hdg_ocp.condensation.broken import broken_element, nodes
+from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.condensation.spaces import Iterate
-from hdg_ocp.mesh.integrals import Integrals, Integrand
-from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.scheme.derivatives import split_rows
+from hdg_ocp.runtime.parallel import sum_shared
 from hdg_ocp.scheme.optimality import ADJOINT, STATE, OptimalitySystem
 from hdg_ocp.solution.results import Solution
 from hdg_ocp.solution.snapshot import Origin
+from hdg_ocp.solver.kinks import Kinks
 from hdg_ocp.solver.start import take_start
 
 # Values by cell, and by facet.
 Pair = tuple[Array, Array]
 
 
-def weighted_residuals(system: OptimalitySystem, solution: Solution, origin: Origin) -> Array:
-    """The shares of the state's residual, the adjoint's and the quadrature, by owned cell.
+def weighted_residuals(
+    system: OptimalitySystem, solution: Solution, origin: Origin
+) -> tuple[float, Array]:
+    """L(x') - J(x), and by owned cell the shares of both residuals and of the quadrature.
 
     Args:
-        system: A solved system of a higher degree on the same mesh. Its iterate is lost.
+        system: One of a higher degree on the same mesh, whose iterate is x'. That is lost.
         solution: The solution whose residuals are taken.
         origin: How it was computed.
     """
     for penalty in system.resolved.constraints:
         penalty.stiffness.value = 0
-    residual = _Residual(system)
+    residual = _Residual(system, origin.options["condense"])
     better, at_better = system.iterate.get(), residual()
+    lagrangian = sum(system.cost_parts().values())
+    lagrangian += system.grid.comm.allreduce(_weighted(system, at_better, better, STATE).sum())
     own, at_own = _embedded(system, solution, origin), residual()
     error = (better[0] - own[0], better[1] - own[1])
     mean = ((at_own[0] + at_better[0]) / 2, (at_own[1] + at_better[1]) / 2)
-    missed = _weighted(system, at_own, own, STATE) + _missed_cost(system, origin.data_degree)
-    return np.array([*(_weighted(system, mean, error, row) for row in (STATE, ADJOINT)), missed])
+    system.cost_parts()
+    missed = _weighted(system, at_own, own, STATE) + system.cell_costs - origin.cell_costs
+    shares = [*(_weighted(system, mean, error, row) for row in (STATE, ADJOINT)), missed]
+    return float(lagrangian - solution.cost), np.array(shares)
 
 
 def _embedded(system: OptimalitySystem, solution: Solution, origin: Origin) -> Pair:
@@ -67,23 +74,33 @@ def _embedded(system: OptimalitySystem, solution: Solution, origin: Origin) -> P
 class _Residual:
     """The optimality system's residual at its iterate, for each test function."""
 
-    def __init__(self, system: OptimalitySystem) -> None:
-        self._system, grid, symbols = system, system.grid, system.spaces.symbols()
-        rows = split_rows(system.residual(*system.tests(symbols)), symbols)
-        self._forms = [jit.form(grid.comm, form, grid.entity_maps) for form in rows.values()]
+    def __init__(self, system: OptimalitySystem, is_local: bool) -> None:
+        self._system, grid, blocks = system, system.grid, system.linearise(as_step=True)[0]
+        self._kinks = Kinks(system, system.law_models.values(), system.adjoint_values)
+        self._kinks.refresh()
+        self._local = LocalSolver(grid, blocks) if is_local else None
+        rows = () if is_local else (CELL, TRACE)
+        self._forms = [jit.form(grid.comm, blocks[row, LOAD], grid.entity_maps) for row in rows]
 
     def __call__(self) -> Pair:
-        system, rows = self._system, Iterate(self._system.spaces)
+        system = self._system
+        self._kinks.follow_iterate()
+        cells, traces = self._loads()
+        if system.points:
+            system.points.add_load(system.iterate.get()[0], cells)
+        return -cells, -traces
+
+    def _loads(self) -> Pair:
+        if local := self._local:
+            cells, traces = local.new_cell_values(), local.new_traces()
+            local.eliminate(load=traces, solution=cells, loads_only=True)
+            return cells, sum_shared(local.grid.facet_map, traces)
+        rows = Iterate(self._system.spaces)
         for function, form in zip(rows.functions, self._forms, strict=True):
             fem.assemble_vector(function.x.array, form)
             function.x.scatter_reverse(la.InsertMode.add)
             function.x.scatter_forward()
-        cells, traces = rows.get()
-        if system.points:
-            load = np.zeros_like(cells)
-            system.points.add_load(system.iterate.get()[0], load)
-            cells -= load
-        return cells, traces
+        return rows.get()
 
 
 def _weighted(system: OptimalitySystem, rows: Pair, weights: Pair, equation: int) -> Array:
@@ -96,19 +113,3 @@ def _weighted(system: OptimalitySystem, rows: Pair, weights: Pair, equation: int
     on_facets = (rows[1][:, equation::2] * weights[1][:, partner::2]).sum(axis=1)
     shares = (on_facets / (2 - grid.on_boundary))[grid.cell_facets].sum(axis=1)
     return system.balance.value * (products.sum(axis=1) @ signs + shares)
-
-
-def _missed_cost(system: OptimalitySystem, data_degree: int) -> Array:
-    """The cost of the iterate by the system's quadrature, minus that by a coarser one."""
-
-    def integrand(measures: Measures) -> Integrand:
-        terms = system.resolved.terms
-        shares = (term.cost_integrals(system.state, system.adjoint, measures) for term in terms)
-        return [pair for share in shares for part in share.values() for pair in part]
-
-    coarser = copy(system.measures)
-    coarser.data_degree = data_degree
-    fine, coarse = (
-        Integrals(system.grid, [integrand(system.measures), integrand(coarser)]).by_cell().T
-    )
-    return fine - coarse

@@ -117,6 +117,7 @@ class LocalSolver:
         cell_load: Array | None = None,
         transposed: bool = False,
         cells: NDArray[np.int32] | None = None,
+        loads_only: bool = False,
     ) -> None:
         """Solve the local problems, and produce whichever outputs are given.
 
@@ -130,6 +131,7 @@ class LocalSolver:
             cell_load: Is added to b0, even so.
             transposed: Whether ``load`` and ``solution`` are those of the transposed matrices.
             cells: The cells to visit; None is all that the rank owns.
+            loads_only: Eliminate nothing, and add b1 to ``load`` and b0 to ``solution``.
         """
         grid, library, borrowed = self.grid, self._library, Borrowed()
         store = self.store.pointer if self.store and self._held and cells is None else ffi.NULL
@@ -144,6 +146,7 @@ class LocalSolver:
                 "traces": borrowed.pointer(traces, np.float64, per_facet),
                 "cell_load": borrowed.pointer(cell_load, np.float64, per_cell),
                 "transposed": transposed,
+                "loads_only": loads_only,
                 "store": store,
                 "schur": borrowed.pointer(matrices if schur else None, np.float64),
                 "row_sums": borrowed.pointer(row_sums, np.float64, per_facet),

@@ -49,6 +49,7 @@ class OptimalitySystem:
         iterate: The unknowns. They hold the adjoint divided by ``balance``.
         balance: sqrt(gamma) at weights of 1, which makes the two coupling terms equal and opposite.
         state, adjoint: The fields of the iterate.
+        cell_costs: Each owned cell's share of the integrals in the last ``cost_parts``.
     """
 
     def __init__(
@@ -119,11 +120,19 @@ class OptimalitySystem:
         models = {term: term.law_model(self.measures) for term in self.resolved.controls}
         return {term: model for term, model in models.items() if model is not None}
 
-    def linearise(self) -> tuple[Blocks, bool]:
-        """The blocks of a Newton step, and whether one step is all that it takes."""
+    def linearise(self, as_step: bool = False) -> tuple[Blocks, bool]:
+        """The blocks of a Newton step, and whether one step is all that it takes.
+
+        That one step starts from zero, unless ``as_step`` asks for the loads at the iterate.
+        """
+        residual, symbols = self._modelled
+        as_step = as_step or bool(self.law_models)
+        return linearise(residual, self.iterate.functions, symbols, as_step)
+
+    @cached_property
+    def _modelled(self) -> tuple[ufl.Form, tuple[ufl.Coefficient, ...]]:
         symbols = self.spaces.symbols()
-        residual = self.residual(*self.tests(symbols), with_models=True)
-        return linearise(residual, self.iterate.functions, symbols, bool(self.law_models))
+        return self.residual(*self.tests(symbols), with_models=True), symbols
 
     def tests(self, symbols: tuple[ufl.Coefficient, ...]) -> tuple[Fields, Fields | None]:
         """The tests of both equations in a symbol for each space, scaled as in a Newton step."""
@@ -182,7 +191,9 @@ class OptimalitySystem:
 
     def cost_parts(self, state: Nodal | None = None) -> dict[str, float]:
         """The three terms of the cost at the iterate, whose ``state`` may be at hand."""
-        parts = dict(zip(COST_PARTS, self._cost().tolist(), strict=True))
+        shares = self._cost.by_cell()
+        self.cell_costs, sums = shares.sum(axis=1), self.grid.comm.allreduce(shares.sum(axis=0))
+        parts = dict(zip(COST_PARTS, sums.tolist(), strict=True))
         state = state or self.nodal(*self.iterate.get())
         for term in self.resolved.terms:
             for name, value in term.cost_sums(state).items():

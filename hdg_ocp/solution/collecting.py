@@ -66,7 +66,7 @@ def _origin(system: OptimalitySystem, options: dict[str, Any], adjoint_traces: A
         options,
         Record(inputs | system.operators.inputs, system.grid.mesh),
         problem.predicates.copy(),
-        system.measures.data_degree,
+        system.cell_costs,
         system.balance.value * adjoint_traces[problem.multipliers],
     )
 

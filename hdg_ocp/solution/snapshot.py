@@ -29,14 +29,14 @@ class Origin:
         options: Those of the solver.
         inputs: The Constants and Functions of the problem, the options and the forms.
         predicates: Those of the regions, each with whether it picks facets, and its name.
-        data_degree: That of the quadrature for the cost.
+        cell_costs: Each owned cell's share of the cost's integrals.
         multipliers: What stood in for the adjoint's trace on the facets of Dirichlet controls.
     """
 
     options: Mapping[str, Any]
     inputs: Record
     predicates: list[tuple[Predicate, bool, str]]
-    data_degree: int
+    cell_costs: Array
     multipliers: Array
 
 

@@ -14,6 +14,7 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from hdg_ocp.condensation.local_solver import NotFiniteError
@@ -85,8 +86,14 @@ class Engine:
                 )
             self._newton = None if is_linear else Newton(system, blocks, self._linear, self.timer)
 
-    def solve(self, start: Result | None = None) -> Report:
-        """Leave the solution in the system's iterate. The report has no seconds yet."""
+    def solve(self, start: Result | None = None, gain: float = 0) -> Report:
+        """Leave the solution in the system's iterate. The report has no seconds yet.
+
+        Args:
+            start: A first guess.
+            gain: A factor by which it is enough to lower its residual. The loops for the state's
+                bounds, shapes and shared sensors need accurate solves, and ignore it.
+        """
         if self._is_closed:
             raise HDGError("This Solver is closed. Make a new one.")
         system = self.system
@@ -96,6 +103,10 @@ class Engine:
         try:
             with self.timer.phase("set up"):
                 self._refresh(start)
+            has_loops = (
+                system.resolved.constraints or free_amplitudes(system) or system.points.are_shared
+            )
+            self._gain = gain if self.options["condense"] and not has_loops else 0
             self._optimise()
         except NotFiniteError:
             checks.find_not_finite(system.resolved, system.measures.data_degree)
@@ -148,13 +159,17 @@ class Engine:
         """Solve the optimality system for the present amplitudes and penalties."""
         iterate, is_warm, self._is_warm = self.system.iterate, self._is_warm, True
         if self._newton is None:
-            self._linear.assemble(self._boundary_values)
-            *values, outcome = self._linear.solve(self._rtol, iterate.get()[1] if is_warm else None)
+            given, guess = self._boundary_values, iterate.get()[1] if is_warm else None
+            if self._gain and guess is not None:
+                # With all traces given, the system is that for their correction.
+                given, guess = np.where(self.system.resolved.fixed[:, None], given, guess), None
+            self._linear.assemble(given)
+            *values, outcome = self._linear.solve(self._gain or self._rtol, guess)
             iterate.set(*values)
             outcomes, self._residual = [outcome], outcome.residual
         else:
             outcomes, self._residual = self._newton.solve(
-                self._boundary_values, self._rtol, is_warm
+                self._boundary_values, self._rtol, is_warm, self._gain
             )
         self._outcomes += outcomes
         self._steps += len(outcomes)

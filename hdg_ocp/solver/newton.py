@@ -53,13 +53,16 @@ class Newton:
         )
         self._last_gamma = 0.0
 
-    def solve(self, boundary_values: Array, rtol: float, warm: bool) -> tuple[list[Outcome], float]:
+    def solve(
+        self, boundary_values: Array, rtol: float, warm: bool, gain: float = 0
+    ) -> tuple[list[Outcome], float]:
         """Leave the solution in the iterate; return an outcome for each step, and the residual.
 
         Args:
             boundary_values: The traces on the Dirichlet facets.
             rtol: The residual to reach, relative to that of zero.
             warm: Whether to start from the iterate, and not from zero.
+            gain: A factor by which it is enough to lower the first residual.
         """
         system, kinks, fixed = self._system, self._kinks, self._system.resolved.fixed
         cells, traces = system.iterate.get()
@@ -81,7 +84,7 @@ class Newton:
                 self._keep_active_set(last_gamma)
             kinks.follow_iterate()
             self._assemble()
-        residual = self._iterate(rtol, WARM_STEPS * warm)
+        residual = self._iterate(max(rtol, gain * self._residual()), WARM_STEPS * warm)
         self._last_gamma = system.gamma
         return self._outcomes, residual
 

@@ -13,6 +13,7 @@ from hdg_ocp.mesh.region import Region
 from hdg_ocp.mesh.transfer import Transfer
 from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.scheme.optimality import ADJOINT, OptimalitySystem
 from hdg_ocp.solution.collecting import FIELD_NAMES
 from hdg_ocp.solution.results import Result
@@ -35,12 +36,18 @@ def take_start(system: OptimalitySystem, start: Any) -> None:
         for name, place in zip(FIELD_NAMES[equation], (slice(-1), slice(-1, None)), strict=False):
             if (function := getattr(start, name, None)) is not None:
                 by_node[:, :, equation, place] = _at_nodes(system, function) / scale
-    system.iterate.set(cells, np.zeros((grid.num_facets, spaces.facet_size)))
-    *means, normal_flux = _facet_means(system)
-    traces = np.stack(means[: spaces.equations], axis=2).reshape(-1, spaces.facet_size)
-    for equation, scale in enumerate(scales):
-        own = getattr(start, FIELD_NAMES[equation][2], None)
-        if own is not None and own.function_space.mesh is grid.facet_mesh:
+    given = [getattr(start, names[2], None) for names in FIELD_NAMES[: spaces.equations]]
+    given = [
+        f if f is not None and f.function_space.mesh is grid.facet_mesh else None for f in given
+    ]
+    traces = np.zeros((grid.num_facets, spaces.facet_size))
+    has_multipliers = anywhere(grid.comm, system.resolved.multipliers)
+    if has_multipliers or any(f is None for f in given):
+        system.iterate.set(cells, traces)
+        *means, normal_flux = _facet_means(system)
+        traces = np.stack(means[: spaces.equations], axis=2).reshape(traces.shape)
+    for equation, (own, scale) in enumerate(zip(given, scales, strict=True)):
+        if own is not None:
             basis = own.ufl_element().tabulate(0, nodes(grid.facet_type, spaces.degree))[0]
             traces[:, equation :: spaces.equations] = (
                 values_of(own, grid.facet_cells) @ basis.T / scale
@@ -50,7 +57,7 @@ def take_start(system: OptimalitySystem, start: Any) -> None:
     if len(amplitudes := getattr(start, "amplitudes", ())) == ends[-1]:
         for part, first, last in zip(free, ends, ends[1:], strict=False):
             part.set(np.clip(amplitudes[first:last], part.lower, part.upper))
-    if spaces.equations > 1:
+    if spaces.equations > 1 and has_multipliers:
         for control in system.resolved.controls:
             control.channel.guess(system.nodal(cells, traces, ADJOINT), normal_flux)
     system.iterate.set(cells, traces)

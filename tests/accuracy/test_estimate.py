@@ -86,7 +86,7 @@ def test_the_weighted_residuals_add_up_to_the_difference_of_the_costs():
     solution, engine = hdg.solve(problem), Engine(problem, degree=2)
     engine.solve()
     difference = sum(engine.system.cost_parts().values()) - solution.cost
-    shares = weighted_residuals(engine.system, solution, solution.snapshot.origin)
+    shares = weighted_residuals(engine.system, solution, solution.snapshot.origin)[1]
     engine.close()
     # The amplitudes' own residual, which has no cell, is of second order.
     assert COMM.allreduce(shares.sum()) == pytest.approx(difference, rel=1e-2)

@@ -195,7 +195,8 @@ static int store_load(hdg_workspace* w, const hdg_job* job, int has_traces) {
 
 static int store_solution(hdg_workspace* w, const hdg_job* job, int has_traces) {
   if (has_traces) memcpy(w->x + w->n, w->traces, w->m * sizeof(lanes));
-  solve_backward(&w->factors, job->transposed, w->n + (has_traces ? w->m : 0), w->x);
+  if (!job->loads_only)
+    solve_backward(&w->factors, job->transposed, w->n + (has_traces ? w->m : 0), w->x);
   for (int l = 0; l < w->count; ++l) {
     double* to = job->solution + w->batch.cells[l] * w->n;
     for (int i = 0; i < w->n; ++i) to[i] += w->x[w->system->position[i]][l];
@@ -206,11 +207,11 @@ static int store_solution(hdg_workspace* w, const hdg_job* job, int has_traces) 
 static int solve_batch(hdg_workspace* w, const hdg_job* job, size_t number, size_t entry) {
   gather_coordinates(w->system, &w->batch);
   const int has_traces = gather_traces(w, job->traces);
-  const int status = find_factors(w, job, number, has_traces);
+  const int status = job->loads_only ? HDG_OK : find_factors(w, job, number, has_traces);
   if (status != HDG_OK) return status;
   if (job->schur && !store_schur(w, job, job->schur + entry * w->m * w->m)) return HDG_NOT_FINITE;
   if (!assemble_load(w, job)) return HDG_NOT_FINITE;
-  solve_forward(&w->factors, job->transposed, w->x);
+  if (!job->loads_only) solve_forward(&w->factors, job->transposed, w->x);
   if (job->load && !store_load(w, job, has_traces)) return HDG_NOT_FINITE;
   if (job->solution && !store_solution(w, job, has_traces)) return HDG_NOT_FINITE;
   return HDG_OK;

@@ -79,6 +79,7 @@ typedef struct {
   const double* traces;    /* per facet: given */
   const double* cell_load; /* per cell: added to b0 */
   int transposed;          /* whether `load` and `solution` are those of the transposed system */
+  int loads_only;          /* whether those two get b1 and b0 as they are */
   hdg_store* store;        /* filled along with `schur` */
   double* schur;           /* set: one matrix per cell of a call */
   double* row_sums;        /* added to, per facet: the absolute row sums of those matrices */
