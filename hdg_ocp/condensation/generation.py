@@ -24,9 +24,8 @@ from ffcx.ir.representation import compute_ir
 from hdg_ocp.runtime import cache, jit
 from hdg_ocp.runtime.arrays import Array
 
-# Places in an ``hdg_product``: the first unknown, the step and the count of each basis.
-TEST, TRIAL = slice(2, 5), slice(8, 11)
-TEST_TABLE = 5
+# Places in an ``hdg_product``: where the two bases start, and the table of the first.
+TEST, TRIAL, TEST_TABLE = 2, 8, 5
 
 HEADER = """#define _DEFAULT_SOURCE /* For the Bessel functions. */
 #include <math.h>

@@ -50,18 +50,6 @@ class Kernel:
         """What it reads, besides the mesh."""
         return [*self.constants, *(function for function, _ in self.coefficients)]
 
-    @property
-    def couplings(self) -> set[tuple[range, range]]:
-        """The test and trial unknowns of each product, by their numbers in the cell or facet."""
-
-        def unknowns(first: int, step: int, count: int) -> range:
-            return range(first, first + step * count, step)
-
-        return {
-            (unknowns(*product[generation.TEST]), unknowns(*product[generation.TRIAL]))
-            for product in self.products.tolist()
-        }
-
     def describe(
         self, grid: Grid, borrowed: Borrowed, values: Callable[[Any], Array] = values_in
     ) -> dict[str, Any]:

@@ -54,16 +54,14 @@ class LocalSolver:
     ) -> None:
         self.grid = grid
         kernels, sizes = compile_blocks(grid, blocks)
-        self._matrix_kernels = [kernel for kernel in kernels if kernel.column != LOAD]
-        self._load_kernels = [kernel for kernel in kernels if kernel.column == LOAD]
         self._library = LIBRARY.load(grid.comm)
         self.cell_size: int = sizes.get(CELL, 0)
         self.facet_size: int = sizes.get(TRACE, 0)
         self.schur_size: int = grid.cell_facets.shape[1] * self.facet_size
         order = np.arange(self.cell_size) if order is None else order
-        self._plan = plan_elimination(
-            self._matrix_kernels, order, grid.cell_facets.shape[1], self.facet_size
-        )
+        self._plan = plan_elimination(kernels, order, grid.cell_facets.shape[1], self.facet_size)
+        self._matrix_kernels = [kernel for kernel in self._plan.kernels if kernel.column != LOAD]
+        self._load_kernels = [kernel for kernel in self._plan.kernels if kernel.column == LOAD]
         self._held: HeldData | None = None
         self.store: FactorStore | None = None
 

@@ -1,11 +1,13 @@
 """The order in which a cell's unknowns are eliminated, and the zeros that this leaves."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hdg_ocp.condensation.blocks import CELL, TRACE
+from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE
+from hdg_ocp.condensation.generation import TEST, TRIAL
 from hdg_ocp.condensation.kernels import Kernel
 
 # Unknowns are eliminated up to this many at a time.
@@ -15,6 +17,7 @@ LARGEST_PANEL = 16
 class Plan(NamedTuple):
     """The fields of these names in an ``hdg_system``."""
 
+    kernels: list[Kernel]
     position: NDArray[np.int32]
     component_size: int
     panel_size: int
@@ -24,22 +27,38 @@ class Plan(NamedTuple):
 def plan_elimination(
     kernels: list[Kernel], order: NDArray[np.integer], sides: int, facet_size: int
 ) -> Plan:
-    """The plan for the kernels of a matrix, and an order of the cell unknowns."""
+    """The plan for an order of the cell unknowns that keeps each component evenly spaced."""
     n, size = len(order), len(order) + sides * facet_size
-    position = np.append(np.argsort(order), np.arange(n, size)).astype(np.int32)
-    # A row for each side.
-    places = {CELL: position[None, :n], TRACE: position[n:].reshape(sides, facet_size)}
+    position = np.argsort(order).astype(np.int32)
+    places = {CELL: position, TRACE: n + np.arange(facet_size), LOAD: np.zeros(1, dtype=int)}
+    kernels = [_placed(kernel, places) for kernel in kernels]
     pattern, run = np.eye(size, dtype=bool), 1
-    for kernel in kernels:
-        for test, trial in kernel.couplings:
-            rows, columns = places[kernel.row][:, test], places[kernel.column][:, trial]
-            pattern[rows[:, :, None], columns[:, None, :]] = True
+    for kernel in (kernel for kernel in kernels if kernel.column != LOAD):
+        for product in kernel.products.tolist():
+            for shift in facet_size * np.arange(sides if kernel.on_sides else 1):
+                rows = _unknowns(product[TEST:], shift * (kernel.row == TRACE))
+                pattern[rows, _unknowns(product[TRIAL:], shift * (kernel.column == TRACE))] = True
             if kernel.row == CELL:
-                run = max(run, len(test))
+                run = max(run, product[TEST + 2])
 
     # The unknowns of a component have the same zeros, so no panel should straddle two.
     panel_size = max(count for count in range(1, LARGEST_PANEL + 1) if run % count == 0)
     for first in range(0, n, panel_size):
         rest, pivots = pattern[first:, first:], slice(min(panel_size, n - first))
         rest |= np.outer(rest[:, pivots].any(axis=1), rest[pivots].any(axis=0))
-    return Plan(position, run, panel_size, pattern.view(np.uint8))
+    return Plan(kernels, position, run, panel_size, pattern.view(np.uint8))
+
+
+def _placed(kernel: Kernel, places: dict[int, NDArray]) -> Kernel:
+    """With the positions of its unknowns in the cell's matrix, in place of their numbers."""
+    products = kernel.products.copy()
+    for at, place in ((TEST, places[kernel.row]), (TRIAL, places[kernel.column])):
+        first, step, count = kernel.products[:, at : at + 3].T
+        products[:, at] = place[first]
+        products[:, at + 1] = np.maximum(place[first + step * (count > 1)] - place[first], 1)
+    return replace(kernel, products=products)
+
+
+def _unknowns(basis: list[int], shift: int) -> slice:
+    first, step, count = basis[:3]
+    return slice(shift + first, shift + first + step * count, step)

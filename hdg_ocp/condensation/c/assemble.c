@@ -44,65 +44,52 @@ static int evaluate(const hdg_system* s, const hdg_kernel* kernel, batch* b, int
 /* The rows of a basis in each lane, which may each see the side in another orientation. */
 static void spread(const hdg_system* s, const hdg_kernel* kernel, const batch* b, int side,
                    const hdg_basis* basis, int size, lanes* restrict to) {
-  const double* table = kernel->tables + basis->table + side * basis->per_side;
+  const double *table = kernel->tables + basis->table + side * basis->per_side, *turned[LANES];
   if (!basis->per_permutation) {
-    for (int e = 0; e < size; ++e) to[e] = (lanes){0} + table[e];
+    for (int e = 0; e < size; ++e) to[e] = table[e] - (lanes){0};
     return;
   }
-  for (int l = 0; l < LANES; ++l) {
-    const double* turned =
-        table + s->permutations[b->cells[l] * s->sides + side] * basis->per_permutation;
-    for (int e = 0; e < size; ++e) to[e][l] = turned[e];
+  for (int l = 0; l < LANES; ++l)
+    turned[l] = table + s->permutations[b->cells[l] * s->sides + side] * basis->per_permutation;
+  for (int e = 0; e < size; ++e) {
+    lanes entry;
+    for (int l = 0; l < LANES; ++l) entry[l] = turned[l][e];
+    to[e] = entry;
   }
 }
 
-/* Keep those of the spread integrals that are not zero, as many are on a side. */
-static int drop_zeros(batch* b, int height, int width) {
-  int count = 0;
+static void add_multiple(lanes scalar, const lanes* restrict integrals, int height, int width,
+                         lanes* restrict to, size_t down, size_t across) {
   for (int i = 0; i < height; ++i)
-    for (int j = 0; j < width; ++j) {
-      b->test[count] = b->test[i * width + j];
-      b->nonzeros[count] = (place){i, j};
-      count += any_nonzero(b->test + count, 1, 1);
-    }
-  return count;
+    for (int j = 0; j < width; ++j) to[i * down + j * across] += scalar * *integrals++;
 }
 
-static void locate(const hdg_system* s, int kind, int side, const hdg_basis* basis, int32_t* to) {
-  const int first = basis->first + (kind == HDG_TRACE ? s->cell_size + side * s->facet_size : 0);
-  for (int i = 0; i < basis->count; ++i)
-    to[i] = kind == HDG_LOAD ? 0 : s->position[first + i * basis->step];
-}
-
-static void add_multiple(const batch* b, int count, lanes scalar, const submatrix to) {
-  const place* nonzeros = b->nonzeros;
-  const lanes* integrals = b->test;
-  for (int e = 0; e < count; ++e)
-    to.entries[to.rows[nonzeros[e].i] * to.stride + to.columns[nonzeros[e].j]] +=
-        scalar * integrals[e];
+static const int32_t* list_unknowns(const hdg_basis* basis, int32_t* to) {
+  for (int i = 0; i < basis->count; ++i) to[i] = i * basis->step;
+  return to;
 }
 
 /* Products with the same test table follow each other, so it is spread once for them all. */
 static void add_products(const hdg_system* s, const hdg_kernel* kernel, batch* b, int side,
-                         submatrix to) {
-  int nonzeros = 0;
+                         lanes* to, size_t stride) {
+  to += side * s->facet_size * ((kernel->row == HDG_TRACE) * stride + (kernel->column == HDG_TRACE));
   for (const hdg_product* p = kernel->products; p < kernel->products + kernel->num_products; ++p) {
-    to.height = p->test.count, to.width = p->trial.count;
-    locate(s, kernel->row, side, &p->test, b->rows);
-    locate(s, kernel->column, side, &p->trial, b->columns);
-    if (p == kernel->products || p->test.table != p[-1].test.table) {
-      spread(s, kernel, b, side, &p->test, to.height * (p->points ? p->points : to.width), b->test);
-      if (!p->points) nonzeros = drop_zeros(b, to.height, to.width);
-    }
+    const int height = p->test.count, width = p->trial.count, points = p->points;
     const lanes* scalars = b->scalars + p->scalars;
-    if (!p->points) {
-      add_multiple(b, nonzeros, *scalars, to);
+    lanes* corner = to + p->test.first * stride + p->trial.first;
+    if (p == kernel->products || p->test.table != p[-1].test.table)
+      spread(s, kernel, b, side, &p->test, height * (points ? points : width), b->test);
+    if (!points) {
+      add_multiple(*scalars, b->test, height, width, corner, p->test.step * stride, p->trial.step);
       continue;
     }
-    spread(s, kernel, b, side, &p->trial, to.width * p->points, b->trial);
-    for (lanes* row = b->trial; row < b->trial + to.width * p->points; row += p->points)
-      for (int q = 0; q < p->points; ++q) row[q] *= -scalars[q];
-    subtract_product(to, b->test, b->trial, p->points);
+    spread(s, kernel, b, side, &p->trial, width * points, b->trial);
+    for (lanes* row = b->trial; row < b->trial + width * points; row += points)
+      for (int q = 0; q < points; ++q) row[q] *= -scalars[q];
+    const int32_t* rows = list_unknowns(&p->test, b->rows);
+    const int32_t* columns = list_unknowns(&p->trial, b->columns);
+    subtract_product((submatrix){corner, stride, rows, columns, height, width}, b->test, b->trial,
+                     points);
   }
 }
 
@@ -111,7 +98,7 @@ int add_kernel(const hdg_system* s, const hdg_kernel* kernel, batch* b, lanes* t
     if (!evaluate(s, kernel, b, side)) continue;
     const int failed = lane_not_finite(b->scalars, kernel->scalar_size);
     if (failed >= 0) return failed;
-    add_products(s, kernel, b, side, (submatrix){to, stride, b->rows, b->columns, 0, 0});
+    add_products(s, kernel, b, side, to, stride);
   }
   return -1;
 }

@@ -8,16 +8,11 @@
 #include "interface.h"
 
 typedef struct {
-  int32_t i, j;
-} place;
-
-typedef struct {
   size_t cells[LANES];
   double* coordinates; /* cell after cell */
   /* Scratch, with room for any kernel. */
   double* coefficients;
   lanes *scalars, *test, *trial;
-  place* nonzeros;
   int32_t *rows, *columns;
 } batch;
 

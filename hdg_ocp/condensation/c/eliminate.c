@@ -51,7 +51,6 @@ static void allocate_batch(hdg_workspace* w) {
   w->batch.scalars = allocate(w, scalars, sizeof(lanes));
   w->batch.test = allocate(w, table, sizeof(lanes));
   w->batch.trial = allocate(w, table, sizeof(lanes));
-  w->batch.nonzeros = allocate(w, table, sizeof(place));
   w->batch.rows = allocate(w, w->n + w->m, sizeof(int32_t));
   w->batch.columns = allocate(w, w->n + w->m, sizeof(int32_t));
 }

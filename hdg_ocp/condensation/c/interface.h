@@ -19,7 +19,7 @@ typedef struct {
 
 /* One component of an argument, or a derivative of it: some unknowns, and a row for each. */
 typedef struct {
-  int32_t first, step, count;
+  int32_t first, step, count; /* their positions; for traces, those on the first side */
   int32_t table; /* where the rows start among the kernel's tables */
   int32_t per_side, per_permutation;
 } hdg_basis;
@@ -55,7 +55,7 @@ typedef struct {
   const uint8_t* permutations; /* per side */
   int cell_size;               /* unknowns per cell */
   int facet_size;              /* unknowns per facet */
-  const int32_t* position;     /* per unknown of a cell, then of its sides: its row */
+  const int32_t* position;     /* per unknown of a cell: its row */
   int component_size;          /* how many unknowns in a row have the same units */
   int panel_size;              /* how many unknowns to eliminate at a time */
   const uint8_t* pattern;      /* where factors can have entries, without terms and pivoting */
