@@ -30,12 +30,12 @@ def plan_elimination(
     """The plan for an order of the cell unknowns that keeps each component evenly spaced."""
     n, size = len(order), len(order) + sides * facet_size
     position = np.argsort(order).astype(np.int32)
-    places = {CELL: position, TRACE: n + np.arange(facet_size), LOAD: np.zeros(1, dtype=int)}
+    places: dict[int, NDArray] = {CELL: position, TRACE: np.arange(n, size), LOAD: np.arange(1)}
     kernels = [_placed(kernel, places) for kernel in kernels]
     pattern, run = np.eye(size, dtype=bool), 1
     for kernel in (kernel for kernel in kernels if kernel.column != LOAD):
         for product in kernel.products.tolist():
-            for shift in facet_size * np.arange(sides if kernel.on_sides else 1):
+            for shift in {facet_size * side * kernel.on_sides for side in range(sides)}:
                 rows = _unknowns(product[TEST:], shift * (kernel.row == TRACE))
                 pattern[rows, _unknowns(product[TRIAL:], shift * (kernel.column == TRACE))] = True
             if kernel.row == CELL:

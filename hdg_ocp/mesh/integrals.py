@@ -11,8 +11,10 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import broken_space
+from hdg_ocp.condensation.blocks import CELL, LOAD
+from hdg_ocp.condensation.broken import broken_element
 from hdg_ocp.condensation.grid import Grid, bind
+from hdg_ocp.condensation.local_solver import LocalSolver, NotFiniteError
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import domains_of
@@ -36,25 +38,27 @@ class Integrals:
     def __init__(self, grid: Grid, terms: Sequence[Integrand]) -> None:
         self._grid, self._count = grid, len(terms)
         # Each integral is a component of a piecewise constant test function.
-        self._space = broken_space(grid.mesh, 0, (len(terms),))
-        slot = ufl.TestFunction(self._space)
+        element = broken_element(grid.cell_type, 0, (len(terms),))
+        slot = ufl.TestFunction(ufl.FunctionSpace(grid.mesh.ufl_domain(), element))
         parts = [value * slot[i] * dx for i, pairs in enumerate(terms) for value, dx in pairs]
         form = exact_form(sum(parts, ufl.Form([])))
-        self._form = None if form.empty() else jit.form(grid.comm, form, grid.entity_maps)
+        self._local = None if form.empty() else LocalSolver(grid, {(CELL, LOAD): form})
 
     def __call__(self) -> Array:
         """The integrals' present values."""
-        sums = self.by_cell().sum(axis=0)
+        sums = np.array([shares.sum() for shares in self.by_cell().T])
         self._grid.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
 
     def by_cell(self) -> Array:
         """Their shares, with a row for each owned cell."""
-        cells = self._grid.num_cells
-        if self._form is None:
-            return np.zeros((cells, self._count))
-        shares = fem.assemble_vector(self._form).array.reshape(-1, self._count)
-        return shares[self._space.dofmap.list[:cells, 0]]
+        shares = np.zeros((self._grid.num_cells, self._count))
+        try:
+            if self._local is not None:
+                self._local.eliminate(solution=shares, loads_only=True)
+        except NotFiniteError:
+            shares[:] = np.nan
+        return shares
 
 
 def l2_norm(expression: Expr, *, quadrature_degree: int | None = None) -> float:

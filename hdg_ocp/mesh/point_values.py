@@ -17,7 +17,7 @@ from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.pointwise import exact_at, exact_form
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.runtime import compat, jit
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, solve_definite
 from hdg_ocp.runtime.parallel import sum_shared
 
 # Data are checked at the points of a quadrature rule of this degree.
@@ -96,7 +96,7 @@ class FacetProjection:
             shape = (len(batch), facets.shape[1], size, facets.shape[1], size)
             mass = matrices.reshape(shape)[rows, sides, :, sides, :]
             facets = facets[rows, sides]
-            values[facets] = np.linalg.solve(mass, load[facets, :, None])[..., 0]
+            values[facets] = solve_definite(mass, load[facets])
 
         self._local.eliminate(schur=solve, load=load, cells=cells)
         return sum_shared(grid.facet_map, values)

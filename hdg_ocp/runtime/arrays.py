@@ -1,4 +1,4 @@
-"""Names for the kinds of array that all stages pass around."""
+"""The kinds of array that all stages pass around, and a solver for stacks of matrices."""
 
 from typing import TypeAlias
 
@@ -8,3 +8,16 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.integer]
+
+
+def solve_definite(matrices: Array, loads: Array) -> Array:
+    """Solve a small positive definite system for each row of loads.
+
+    All are eliminated at once, since LAPACK can take far longer to start than to solve one.
+    """
+    rows = np.moveaxis(np.concatenate([matrices, loads[..., None]], axis=-1), 0, -1).copy()
+    for k in range(len(rows)):
+        pivot_row = rows[k, k + 1 :] / rows[k, k]
+        rows[:, k + 1 :] -= rows[:, k, None] * pivot_row
+        rows[k, k + 1 :] = pivot_row
+    return rows[:, -1].T

@@ -1,5 +1,8 @@
 """The package's own C code: compiling it, and lending it arrays."""
 
+import runpy
+from contextlib import redirect_stdout
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,30 @@ from numpy.typing import NDArray
 from hdg_ocp.runtime import cache
 from hdg_ocp.runtime.parallel import collective
 
-ffi = cffi.FFI()
+
+class _Declarations:
+    """cffi's ``ffi`` for the package's ``c/interface.h`` files, cached since parsing is slow."""
+
+    @cached_property
+    def _ffi(self) -> Any:
+        headers = sorted(Path(__file__).parents[1].glob("*/c/interface.h"))
+        text = "".join(header.read_text() for header in headers)
+
+        def build(draft: Path) -> None:
+            parser = cffi.FFI()
+            parser.cdef(text)
+            parser.set_source("declarations", None)
+            with redirect_stdout(None):
+                parser.emit_python_code(str(draft / "declarations.py"))
+
+        folder = cache.entry(cache.digest(text, cffi.__version__), build)
+        return runpy.run_path(str(folder / "declarations.py"))["ffi"]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._ffi, name)
+
+
+ffi = _Declarations()
 
 _C_TYPES = {
     np.float64: "double[]",
@@ -29,7 +55,6 @@ class Library:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._loaded: dict[tuple[str, ...], Any] = {}
-        ffi.cdef((folder / "interface.h").read_text())
 
     def load(self, comm: MPI.Comm, **macros: int) -> Any:
         """Its functions and constants, compiled with some macros if the cache lacks them."""

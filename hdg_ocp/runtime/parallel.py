@@ -57,7 +57,7 @@ def anywhere(comm: MPI.Comm, condition: NDArray[np.bool_] | np.bool_ | bool) -> 
 
 def norm(comm: MPI.Comm, *owned: NDArray[np.float64]) -> float:
     """The Euclidean norm of arrays whose entries each belong to one rank."""
-    squares = sum(float(np.square(values).sum()) for values in owned)
+    squares = sum(float(np.vdot(values, values)) for values in owned)
     return float(np.sqrt(comm.allreduce(squares)))
 
 

@@ -76,13 +76,14 @@ def _copy_fields(system: OptimalitySystem, cells: Array, traces: Array) -> dict[
     owned = slice(grid.num_cells)
     fields = {}
     for equation, scale in enumerate([1, system.balance.value][: spaces.equations]):
-        cell_values = cells.reshape(-1, spaces.equations, d + 1)[:, equation]
+        own = np.arange(cells.shape[1]).reshape(-1, spaces.equations, d + 1)[:, equation]
         parts = (
-            (grid.given_mesh, (d,), owned, cell_values[:, :d]),
-            (grid.given_mesh, (), owned, cell_values[:, d]),
+            (grid.given_mesh, (d,), owned, cells.take(own[:, :d], axis=1)),
+            (grid.given_mesh, (), owned, cells.take(own[:, d], axis=1)),
             (grid.facet_mesh, (), grid.facet_cells, traces[:, equation :: spaces.equations]),
         )
         for name, (msh, shape, where, values) in zip(FIELD_NAMES[equation], parts, strict=True):
             fields[name] = broken_function(msh, spaces.degree, shape, name)
-            assign(fields[name], where, scale * values)
+            assign(fields[name], where, values)
+            fields[name].x.array[:] *= scale
     return fields

@@ -31,7 +31,7 @@ def right_cost():
 def test_two_jobs_share_a_cold_cache_after_a_killed_one(folder):
     env = {"HDG_OCP_CACHE": str(folder)}
     killed = processes.start("-c", SOLVE, env=env)
-    while not list(folder.glob("*/draft-*/libffcx*.c")):
+    while not list(folder.glob("*/draft-*/kernels.c")):
         assert killed.poll() is None
         time.sleep(0.005)
     os.killpg(killed.pid, signal.SIGKILL)
