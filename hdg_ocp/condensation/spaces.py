@@ -104,9 +104,11 @@ class Iterate:
 
     def get(self) -> tuple[Array, Array]:
         """A copy of the values by cell, and by facet."""
-        cells, traces = self.functions
-        grid = self._grid
-        return values_of(cells, slice(grid.num_cells)), values_of(traces, grid.facet_cells)
+        return values_of(self.functions[0], slice(self._grid.num_cells)), self.traces()
+
+    def traces(self) -> Array:
+        """A copy of the values by facet."""
+        return values_of(self.functions[1], self._grid.facet_cells)
 
     def set(self, cell_values: Array, trace_values: Array) -> None:
         """Take values by cell, and by facet."""

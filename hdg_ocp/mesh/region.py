@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hdg_ocp.condensation.broken import assign, broken_function, values_of
 from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.runtime.arrays import Array, Mask
+from hdg_ocp.runtime.arrays import Array, Mask, spanned
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Region:
         tangents = grid.tangents(
             self.dim(grid), self.entities, points[: 1 if grid.is_affine else None]
         )
-        return weights * np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
+        return weights * spanned(np.moveaxis(tangents, (2, 3), (0, 1)))
 
     def function(
         self, grid: Grid, degree: int, values: Array, name: str | None = None

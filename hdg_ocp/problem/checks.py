@@ -17,7 +17,7 @@ from hdg_ocp.mesh.point_values import SAMPLE_DEGREE, FacetProjection, on_sides, 
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.runtime import compat
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, spanned
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
 
@@ -73,12 +73,8 @@ def check_cells(grid: Grid) -> None:
     slopes = compat.coordinate_element(grid.mesh).tabulate(1, centre)[1:, 0, :, 0]
     x = grid.mesh.geometry.x
     edges = np.tensordot(slopes, x[:, :d].T[:, compat.geometry_dofmap(grid.mesh).T], (1, 1))
-    if d == 2:
-        volumes = edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0]
-    else:
-        volumes = (np.cross(edges[0], edges[1], axis=0) * edges[2]).sum(axis=0)
     rounding = 1e-14 * np.abs(x).max(initial=0) * np.abs(edges).max(axis=(0, 1)) ** (d - 1)
-    flat = np.flatnonzero(~(np.abs(volumes) > rounding))
+    flat = np.flatnonzero(~(spanned(edges) > rounding))
     places = grid.midpoints(d, flat)
     if place := lowest(grid.comm, places[:, 0], places)[1]:
         raise InputError(f"The cell at {place} is degenerate: it has no volume. Mend the mesh.")

@@ -1,4 +1,4 @@
-"""The kinds of array that all stages pass around, and a solver for stacks of matrices."""
+"""The kinds of array that all stages pass around, and algebra for many small matrices."""
 
 from typing import TypeAlias
 
@@ -21,3 +21,13 @@ def solve_definite(matrices: Array, loads: Array) -> Array:
         rows[:, k + 1 :] -= rows[:, k, None] * pivot_row
         rows[k, k + 1 :] = pivot_row
     return rows[:, -1].T
+
+
+def spanned(edges: Array) -> Array:
+    """The length, area or volume between some edges, whose first axes are edge and coordinate."""
+    if edges.shape[:2] == (2, 2):
+        return np.abs(edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0])
+    vector = edges[0] if len(edges) == 1 else np.cross(edges[0], edges[1], axis=0)
+    if len(edges) == 3:
+        return np.abs((vector * edges[2]).sum(axis=0))
+    return np.linalg.norm(vector, axis=0)

@@ -159,7 +159,7 @@ class Engine:
         """Solve the optimality system for the present amplitudes and penalties."""
         iterate, is_warm, self._is_warm = self.system.iterate, self._is_warm, True
         if self._newton is None:
-            given, guess = self._boundary_values, iterate.get()[1] if is_warm else None
+            given, guess = self._boundary_values, iterate.traces() if is_warm else None
             if self._gain and guess is not None:
                 # With all traces given, the system is that for their correction.
                 given, guess = np.where(self.system.resolved.fixed[:, None], given, guess), None
