@@ -62,7 +62,7 @@ def adapt(
         with parallel_work(comm):
             max_facets = max_unknowns / unknowns * grid.facet_map.size_global
             aim = AIM * goal * found.indicator_sum / error
-            refinement = refined(grid, errors, rough, solution.degree, aim, max_facets)
+            refinement = refined(solution, errors, rough, aim, max_facets)
             if refinement is None:
                 _warn_of_limit(unknowns, max_unknowns, error / solution.cost, tolerance)
                 break

@@ -10,49 +10,66 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from hdg_ocp.accuracy.refinement import Refinement, corners_of, split, sum_at_vertices
+from hdg_ocp.accuracy.refinement import Refinement, barycentric, corners_of, split, sum_at_vertices
 from hdg_ocp.accuracy.smoothness import Roughness
 from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.mesh.probes import Probes
 from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.runtime.parallel import anywhere
+from hdg_ocp.solution.results import Solution
 
 BULK = 0.5
 # From one solve to the next, the mesh grows by a factor within this range.
-LEAST_GROWTH, MOST_GROWTH = 1.1, 4
-MAX_PASSES = 14
+LEAST_GROWTH, GROWTH = 1.1, 4
+# But a goal that seems within this factor is met at once. A solve just short of it would be wasted.
+REACH = 20
+MAX_PASSES = 40
+# Split cells fall short of the order 2k + 2 by about this much, as less cancels within them.
+LOSS = 0.7
+# Beside a singular point, a child's error is smaller than at it by this factor for each degree.
+AWAY = 0.06
+# Cells around one vertex that hold this share of the error point to a singularity.
+MUCH = 0.1
 # No cell is split that is smaller than this share of its coordinates: rounding would distort it.
 SMALLEST = 1e-8
 
 
 def refined(
-    grid: Grid, errors: Array, rough: Roughness, degree: int, goal: float, max_facets: float
+    solution: Solution, errors: Array, rough: Roughness, goal: float, max_facets: float
 ) -> Refinement | None:
     """A finer mesh on which the errors may add up to the goal. None if there is no room for one.
 
     Args:
-        grid: The mesh.
+        solution: That on the present mesh.
         errors: The indicator of each owned cell.
         rough: Where the solution is singular.
-        degree: That of the fields.
         goal: The sum to aim at.
         max_facets: The most facets that the new mesh may have.
     """
+    grid = solution.problem.domain.grid
     comm, dim, first = grid.comm, grid.tdim, grid.facet_map.size_global
     if max_facets < LEAST_GROWTH * first:
         return None
-    wanted = min(MOST_GROWTH * first, max_facets)
-    predict = _Prediction(grid, errors, rough, degree)
+    wanted, furthest = (min(growth * first, max_facets) for growth in (GROWTH, 1.5 * REACH))
+    predict = _Prediction(solution, errors, rough)
     msh, ancestors, facets = grid.given_mesh, np.arange(grid.num_cells), first
     # About so many facets come with a marked cell, with those of its neighbours.
     added = 4**dim
     for _ in range(MAX_PASSES):
         corners = corners_of(msh)
         shares = predict(corners, ancestors)
-        is_enough = comm.allreduce(shares.sum()) <= goal and facets >= LEAST_GROWTH * first
-        room = (wanted - facets) / added
-        if is_enough or facets - first > 0.85 * (wanted - first):
+        left = comm.allreduce(shares.sum())
+        if left <= goal and facets >= LEAST_GROWTH * first:
             break
-        shares[np.ptp(corners, axis=1).max(axis=1) < SMALLEST * abs(corners).max(axis=(1, 2))] = 0
+        if facets - first > 0.85 * (wanted - first):
+            if wanted == furthest or left > goal * (REACH * first / facets) ** (
+                predict.order / dim
+            ):
+                break
+            wanted = furthest
+        room = (wanted - facets) / added
+        sides = abs(corners[:, 1] - corners[:, 0]).sum(axis=1)
+        shares[sides < SMALLEST * abs(corners[:, 0]).sum(axis=1)] = 0
         if not anywhere(comm, marked := _bulk(comm, shares, room)):
             break
         finer, parents = split(msh, marked)
@@ -66,36 +83,60 @@ def refined(
 class _Prediction:
     """The errors of cells within those of a mesh.
 
-    A smooth cell's error falls as h^(2k + 2), and a rough one's at most as h^4. At a singular
-    point it gathers in the children there, which keep as much as at the tip of a crack.
+    A smooth cell's error falls with a high power of its size, and a rough one's at most as h^4. At
+    a singular point it stays in the children there, which keep as much as at the tip of a crack.
     """
 
-    def __init__(self, grid: Grid, errors: Array, rough: Roughness, degree: int) -> None:
-        corners, is_rough = corners_of(grid.mesh), rough.decay > 0
+    def __init__(self, solution: Solution, errors: Array, rough: Roughness) -> None:
+        grid, degree = solution.problem.domain.grid, solution.degree
+        dim, corners, is_rough = grid.tdim, corners_of(grid.mesh), rough.decay > 0
         self._peaks = corners[np.arange(grid.num_cells), rough.vertex]
-        at_point = is_rough & _is_agreed(grid, errors, rough)
-        order = 2 * degree + 2
-        self._power = grid.tdim + np.where(is_rough & ~at_point, min(order, 4), order)
-        self._focus = np.where(at_point, self._power - (grid.tdim - 1), 0)
-        self._errors, (self._sizes, self._distances) = errors, self._measure(corners, slice(None))
-
-    def _measure(self, corners: Array, ancestors: np.ndarray | slice) -> tuple[Array, Array]:
-        sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) ** (1 / corners.shape[2])
-        return sizes, np.linalg.norm(corners - self._peaks[ancestors, None], axis=2).max(axis=1)
+        self._at_point, self._rate = _at_vertex(grid, errors, rough), np.full(len(errors), dim - 1)
+        if len(sensors := solution.snapshot.sensors):
+            probes = Probes(grid, sensors, "The sensors")
+            alone = np.bincount(probes.cell)[probes.cell] == 1
+            cells = probes.cell[alone]
+            self._peaks[cells] = sensors[probes.point[alone], :dim]
+            self._at_point[cells], self._rate[cells] = True, 4 - dim
+        self.order, self._away = 2 * degree + 2 - LOSS, AWAY**degree
+        self._power = dim + np.where(is_rough & ~self._at_point, min(self.order, 4), self.order)
+        self._spread = np.where(is_rough & self._at_point, 0, errors)
+        self._errors, self._sizes = errors, _sizes(corners)
+        self._distances = _farthest(corners, self._peaks)
 
     def __call__(self, corners: Array, ancestors: np.ndarray) -> Array:
-        sizes, distances = self._measure(corners, ancestors)
-        nearer = (self._distances[ancestors] / distances) ** self._focus[ancestors]
-        smaller = (sizes / self._sizes[ancestors]) ** self._power[ancestors]
-        return self._errors[ancestors] * smaller * nearer
+        smaller = (_sizes(corners) / self._sizes[ancestors]) ** self._power[ancestors]
+        shares, near = self._spread[ancestors] * smaller, self._at_point[ancestors]
+        corners, cells = corners[near], ancestors[near]
+        nearer = self._distances[cells] / _farthest(corners, self._peaks[cells])
+        is_away = barycentric(corners, self._peaks[cells, None]).min(axis=(1, 2)) < -1e-3
+        focus = nearer ** (self._power - self._rate)[cells] * np.where(is_away, self._away, 1)
+        shares[near] = np.maximum(shares[near], self._errors[cells] * smaller[near] * focus)
+        return shares
 
 
-def _is_agreed(grid: Grid, errors: Array, rough: Roughness) -> Mask:
-    """Whether the cells around a cell's peak have theirs there too, unlike along a layer."""
+def _sizes(corners: Array) -> Array:
+    """The roots of some simplices' volumes, times a constant."""
+    a, b, *c = (corners[:, i].T - corners[:, 0].T for i in range(1, corners.shape[1]))
+    volumes = (np.cross(a, b, axis=0) * c[0]).sum(axis=0) if c else a[0] * b[1] - a[1] * b[0]
+    return abs(volumes) ** (1 / len(a))
+
+
+def _farthest(corners: Array, points: Array) -> Array:
+    return np.linalg.norm(corners - points[:, None], axis=2).max(axis=1)
+
+
+def _at_vertex(grid: Grid, errors: Array, rough: Roughness) -> Mask:
+    """Whether a cell's peak seems to be singular.
+
+    The cells around it have theirs there too, unlike along a layer. And the cell is rough, or they
+    hold much of all the error, as at a singularity that is too weak to look rough.
+    """
     vertices = grid.connectivity(grid.tdim, 0)[: grid.num_cells]
     peaks = vertices[np.arange(grid.num_cells), rough.vertex]
-    around = sum_at_vertices(grid, vertices, errors[:, None, None])
-    return (sum_at_vertices(grid, peaks, errors[:, None]) > 0.9 * around)[peaks, 0]
+    around = sum_at_vertices(grid, vertices, errors[:, None, None])[peaks, 0]
+    is_agreed = sum_at_vertices(grid, peaks, errors[:, None])[peaks, 0] > 0.9 * around
+    return is_agreed & ((rough.decay > 0) | (around > MUCH * grid.comm.allreduce(errors.sum())))
 
 
 def _bulk(comm: MPI.Comm, shares: Array, room: float) -> Mask:

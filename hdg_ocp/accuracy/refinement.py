@@ -105,7 +105,15 @@ class Refinement:
 def barycentric(corners: Array, points: Array) -> Array:
     """By simplex and point, the weights of the simplex's corners that give the point."""
     edges, offsets = corners[:, 1:] - corners[:, :1], points - corners[:, :1]
-    weights = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offsets.swapaxes(1, 2))
+    # Gauss-Jordan for all simplices at once, since LAPACK is slow on such small matrices.
+    rows = (
+        (edges @ np.concatenate([edges, offsets], axis=1).swapaxes(1, 2)).transpose(1, 2, 0).copy()
+    )
+    for i in range(len(rows)):
+        pivot = rows[i] / rows[i, i]
+        rows -= rows[:, i, None] * pivot
+        rows[i] = pivot
+    weights = rows[:, len(rows) :].transpose(2, 0, 1)
     return np.concatenate([1 - weights.sum(axis=1, keepdims=True), weights], axis=1).swapaxes(1, 2)
 
 
