@@ -39,14 +39,15 @@ def roughness(system: OptimalitySystem) -> Roughness:
     levels = [np.linalg.pinv(bases[-1]) @ b @ np.linalg.pinv(b) @ bases[-1] for b in bases]
     *_, next_highest, highest = np.diff(levels, axis=0, prepend=0)
     shape = (grid.num_cells, len(highest), 2, grid.tdim + 1)
-    fluxes = system.iterate.get()[0].reshape(shape)[..., :-1]
+    # By node, component, equation and cell.
+    fluxes = system.iterate.get()[0].reshape(shape)[..., :-1].transpose(1, 3, 2, 0).copy()
 
     def squares(matrix: Array) -> Array:
-        return np.square(np.tensordot(matrix, fluxes, (1, 1))).sum(axis=3)
+        return np.square(np.tensordot(matrix, fluxes, 1)).sum(axis=1)
 
     norm = np.linalg.qr(bases[-1], mode="r")
     top, below = (
-        np.sqrt(squares(norm @ p).sum(axis=0)).prod(axis=1) for p in (highest, next_highest)
+        np.sqrt(squares(norm @ p).sum(axis=0)).prod(axis=0) for p in (highest, next_highest)
     )
     slowest = (degree / (degree + 1)) ** 2
     decay = np.where(top > slowest / 2 * below, top / np.maximum(below, top / slowest + 1e-300), 0)
@@ -55,4 +56,4 @@ def roughness(system: OptimalitySystem) -> Roughness:
     for penalty in system.resolved.constraints:
         decay[penalty.region.entities[penalty.excess(state).any(axis=1)]] = 0
     at_vertices = broken_element(cell, degree).tabulate(0, basix.geometry(cell))[0]
-    return Roughness(decay, np.sqrt(squares(at_vertices @ highest)).prod(axis=2).argmax(axis=0))
+    return Roughness(decay, np.sqrt(squares(at_vertices @ highest)).prod(axis=1).argmax(axis=0))

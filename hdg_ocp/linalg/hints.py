@@ -18,8 +18,10 @@ class Hints:
         multipliers: The facets on which the second unknown is no trace, but the Lagrange
             multiplier of a weak Dirichlet condition on the first. None if there are none.
         has_fibres: Whether the diffusion is a tensor.
+        is_rough: Whether a few iterations will do, so that a factorisation seldom pays.
     """
 
     outflow: Array | None = None
     multipliers: NDArray[np.bool_] | None = None
     has_fibres: bool = False
+    is_rough: bool = False

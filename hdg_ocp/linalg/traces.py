@@ -63,7 +63,8 @@ class TraceSystem:
         spaces, grid = self._spaces, self._grid
         name, may_fall_back = self._method, False
         if name == "auto":
-            name = "direct" if spaces.trace_unknowns <= DIRECT_LIMIT[grid.tdim] else "multigrid"
+            limit = DIRECT_LIMIT[grid.tdim] / (5 if self._hints.is_rough else 1)
+            name = "direct" if spaces.trace_unknowns <= limit else "multigrid"
             may_fall_back = name != "direct" and spaces.trace_unknowns <= FALLBACK_LIMIT[grid.tdim]
         method = Method()
         if name == "multigrid":

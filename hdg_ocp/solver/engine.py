@@ -102,11 +102,7 @@ class Engine:
         self._steps, self._residual = 0, 0.0
         try:
             with self.timer.phase("set up"):
-                self._refresh(start)
-            has_loops = (
-                system.resolved.constraints or free_amplitudes(system) or system.points.are_shared
-            )
-            self._gain = gain if self.options["condense"] and not has_loops else 0
+                self._refresh(start, gain)
             self._optimise()
         except NotFiniteError:
             checks.find_not_finite(system.resolved, system.measures.data_degree)
@@ -124,9 +120,11 @@ class Engine:
             seconds={},
         )
 
-    def _refresh(self, start: Result | None) -> None:
+    def _refresh(self, start: Result | None, gain: float) -> None:
         system, problem = self.system, self.system.resolved
         system.refresh()
+        has_loops = problem.constraints or free_amplitudes(system) or system.points.are_shared
+        self._gain = gain if self.options["condense"] and not has_loops else 0
         if start is not None:
             take_start(system, start)
         self._boundary_values = system.boundary_values()
@@ -134,7 +132,7 @@ class Engine:
             hints = hints_for(system.grid, problem.velocity, problem.diffusion)
             if anywhere(self._comm, problem.multipliers):
                 hints = replace(hints, multipliers=problem.multipliers)
-            self._linear.advise(hints)
+            self._linear.advise(replace(hints, is_rough=self._gain > 0))
 
     def _optimise(self) -> None:
         """Wrap the solve for the fields in those loops that the problem needs."""

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
-from hdg_ocp.condensation.broken import broken_function, nodes, values_of
+from hdg_ocp.condensation.blocks import LOAD, TRACE
+from hdg_ocp.condensation.broken import broken_element, nodes, values_of
+from hdg_ocp.condensation.local_solver import LocalSolver
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.mesh.transfer import Transfer
-from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import anywhere
+from hdg_ocp.runtime.parallel import anywhere, sum_shared
 from hdg_ocp.scheme.optimality import ADJOINT, OptimalitySystem
 from hdg_ocp.solution.collecting import FIELD_NAMES
 from hdg_ocp.solution.results import Result
@@ -68,11 +69,10 @@ def _at_nodes(system: OptimalitySystem, function: fem.Function) -> Array:
     grid, degree = system.grid, system.spaces.degree
     if function.function_space.mesh._cpp_object is not grid.mesh._cpp_object:
         function = Transfer(function, grid, "start", degree=degree, must_cover=False).function
-    basis = function.ufl_element().basix_element.tabulate(0, nodes(grid.cell_type, degree))[
-        0, ..., 0
-    ]
-    values = values_of(function, slice(grid.num_cells))
-    return basis @ values.reshape(grid.num_cells, basis.shape[1], function.function_space.dofmap.bs)
+    basis = function.ufl_element().basix_element.tabulate(0, nodes(grid.cell_type, degree))
+    # One product for all cells and components is far faster than one for each cell.
+    spread = np.kron(basis[0, ..., 0].T, np.eye(size := function.function_space.dofmap.bs))
+    return (values_of(function, slice(grid.num_cells)) @ spread).reshape(-1, basis.shape[1], size)
 
 
 def _facet_means(system: OptimalitySystem) -> Array:
@@ -81,13 +81,12 @@ def _facet_means(system: OptimalitySystem) -> Array:
     state, adjoint = system.state, system.adjoint
     normal_flux = ufl.dot(adjoint.flux, ufl.FacetNormal(grid.mesh))
     values = [1, state.value, adjoint.value / system.balance, normal_flux / system.balance]
-    sums = broken_function(grid.facet_mesh, degree, (len(values),))
+    element = broken_element(grid.facet_type, degree, (len(values),))
+    tests = ufl.TestFunction(ufl.FunctionSpace(grid.facet_mesh.ufl_domain(), element))
     sides = Region(np.ones(grid.num_facets, dtype=bool), on_boundary=True)
     ds = Measures(grid, 0).at_points(sides, nodes(grid.facet_type, degree))
-    form = ufl.dot(ufl.as_vector(values), ufl.TestFunction(sums.function_space)) * ds
-    fem.assemble_vector(sums.x.array, jit.form(grid.comm, form, grid.entity_maps))
-    sums.x.scatter_reverse(la.InsertMode.add)
-    sums.x.scatter_forward()
+    local = LocalSolver(grid, {(TRACE, LOAD): ufl.dot(ufl.as_vector(values), tests) * ds})
+    local.eliminate(load=(sums := local.new_traces()), loads_only=True)
     size = len(nodes(grid.facet_type, degree))
-    weights, *parts = values_of(sums, grid.facet_cells).reshape(-1, size, len(values)).T
+    weights, *parts = sum_shared(grid.facet_map, sums).reshape(-1, size, len(values)).T
     return (np.array(parts) / weights).swapaxes(1, 2)
