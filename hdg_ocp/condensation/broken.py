@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, la, mesh
 
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 
 
 @cache
@@ -74,27 +74,27 @@ def shared_parts(msh: mesh.Mesh) -> dict[tuple[Any, ...], Any]:
     return vars(msh).setdefault("_hdg_shared", {})
 
 
-def _rows(function: fem.Function, cells: Any) -> tuple[Array, Any]:
+def _rows(function: fem.Function, cells: Any) -> tuple[Array, Indices]:
     """A view of a function's values as rows, and the rows of some cells."""
     dofmap = function.function_space.dofmap
     dofs = dofmap.list
     # Whole cells are copied far faster than single nodes, and DOLFINx numbers cell after cell.
     if np.all(dofs.ravel()[1:] > dofs.ravel()[:-1]):
-        return function.x.array.reshape(-1, dofs.shape[1] * dofmap.bs), cells
+        return function.x.array.reshape(-1, dofs.shape[1] * dofmap.bs), np.arange(len(dofs))[cells]
     return function.x.array.reshape(-1, dofmap.bs), dofs[cells]
 
 
 def assign(function: fem.Function, cells: Any, values: Array, *, share: bool = True) -> None:
     """Set a broken function in some cells of its mesh, and ``share`` it with the ghosts."""
     rows, chosen = _rows(function, cells)
-    rows[chosen] = values.reshape(-1, *np.shape(chosen)[1:], rows.shape[1])
+    values = np.ascontiguousarray(values, dtype=rows.dtype).reshape(chosen.size, rows.shape[1])
+    as_one_item = f"V{rows.itemsize * rows.shape[1]}"
+    rows.view(as_one_item).put(chosen, values.view(as_one_item))
     if share:
         function.x.scatter_forward()
 
 
 def values_of(function: fem.Function, cells: Any) -> Array:
-    """A copy of a broken function's values in some cells of its mesh, with a row per cell."""
+    """A broken function's values in some cells of its mesh, with a row per cell."""
     rows, chosen = _rows(function, cells)
-    values = rows[chosen]
-    size = function.function_space.element.space_dimension
-    return (values if values.flags.owndata else values.copy()).reshape(-1, size)
+    return rows.take(chosen, axis=0).reshape(-1, function.function_space.element.space_dimension)

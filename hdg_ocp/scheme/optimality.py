@@ -24,7 +24,7 @@ from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.problem.terms.control import ControlTerm
 from hdg_ocp.problem.terms.law_model import LawModel
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import warn
+from hdg_ocp.runtime.parallel import anywhere, warn
 from hdg_ocp.scheme.derivatives import linearise
 from hdg_ocp.scheme.operators import Operators, check_arguments
 from hdg_ocp.scheme.points import PointMisfits
@@ -77,7 +77,7 @@ class OptimalitySystem:
         warn(self.grid.comm, resolved.data.remarks)
         self.balance = resolved.number(1)
         self.points = PointMisfits(resolved.targets, self.spaces, self.balance)
-        self.iterate = Iterate(self.spaces)
+        self.iterate, self._checked_x = Iterate(self.spaces), np.empty(0)
         self.state, self.adjoint = self.fields_of(self.iterate)
 
     def fields_of(self, iterate: Iterate) -> tuple[Fields, Fields]:
@@ -152,8 +152,10 @@ class OptimalitySystem:
 
     def refresh(self) -> None:
         """Take in and check the present values of the data."""
-        problem = self.resolved
-        checks.check_cells(self.grid)
+        problem, x = self.resolved, self.grid.mesh.geometry.x
+        if anywhere(self.grid.comm, not np.array_equal(x, self._checked_x)):
+            checks.check_cells(self.grid)
+            self._checked_x = x.copy()
         problem.refresh()
         self.operators.warn_if_unstable()
         if not self.operators.changes_state:

@@ -84,6 +84,5 @@ def _copy_fields(system: OptimalitySystem, cells: Array, traces: Array) -> dict[
         )
         for name, (msh, shape, where, values) in zip(FIELD_NAMES[equation], parts, strict=True):
             fields[name] = broken_function(msh, spaces.degree, shape, name)
-            assign(fields[name], where, values)
-            fields[name].x.array[:] *= scale
+            assign(fields[name], where, scale * values if equation else values)
     return fields
