@@ -154,7 +154,8 @@ static void keep(hdg_store* store, size_t number, const lanes* start, const lane
 static int find_factors(hdg_workspace* w, const hdg_job* job, size_t number, int has_traces) {
   hdg_store* store = job->store;
   lanes *start = w->scratch, *end = start;
-  if (store && store->valid[number]) {
+  w->factors.ahead = store && store->valid[number] ? store->places[2 * number + 1] : 0;
+  if (w->factors.ahead) {
     start = (lanes*)(store->pool + store->places[2 * number]);
   } else {
     const int gives = job->schur || job->load, takes = job->schur || has_traces;

@@ -28,6 +28,8 @@ panel view_panel(lanes* start) {
 void view_factors(factors* f, lanes* start, int n) {
   for (f->count = 0; n > 0; ++f->count) {
     const panel p = f->panels[f->count] = view_panel(start);
+    /* Each head tells where the next one is, so from main memory they would come one by one. */
+    __builtin_prefetch((const void*)((uintptr_t)start + f->ahead));
     n -= p.head->size;
     start = p.end;
   }

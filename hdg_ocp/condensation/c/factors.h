@@ -26,6 +26,7 @@ typedef struct {
   panel* panels;
   int count;
   const lanes* schur;
+  size_t ahead; /* the bytes from these factors to those that are likely to be used next, or 0 */
 } factors;
 
 typedef struct {
