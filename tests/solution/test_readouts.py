@@ -90,3 +90,9 @@ def test_a_start_saves_newton_steps_and_changes_nothing(dim, n):
         assert warm.report.newton_steps < cold.report.newton_steps
     with pytest.raises(hdg.InputError, match="start must be"):
         hdg.solve(fine, start=cold.state)
+
+
+def test_an_integral_that_is_undefined_in_one_corner_is_so_on_all_ranks():
+    msh = unit(2, 4)
+    x = ufl.SpatialCoordinate(msh)
+    assert np.isnan(integral(msh, ufl.sqrt(x[0] + x[1] - 0.2)))
