@@ -13,7 +13,6 @@ from hdg_ocp.accuracy.marking import refined
 from hdg_ocp.accuracy.refinement import check_refinable
 from hdg_ocp.accuracy.regions import cuts, seems_curved
 from hdg_ocp.errors import AccuracyWarning, InputError
-from hdg_ocp.linalg.native import LIBRARY
 from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import log, parallel_work, warn
@@ -47,8 +46,7 @@ def adapt(
     _check(problem, tolerance, max_unknowns)
     comm, history = problem.mesh.comm, list[Level]()
     options.setdefault("rtol", float(np.clip(tolerance / 1000, 1e-13, 1e-10)))
-    # Later meshes need multigrid and a start, so the first one compiles both.
-    LIBRARY.load(comm)
+    # Later meshes need a start, so the first one compiles for it.
     start = options.pop("start", None) or Start()
     while True:
         solution = solve(problem, start, **options)

@@ -1,8 +1,14 @@
 """GAMG for coupled equations that need not be symmetric."""
 
+import ctypes
+from contextlib import ExitStack
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from hdg_ocp.linalg.native import call_petsc
 from hdg_ocp.linalg.options import add_defaults
 
 # Flat cells make lines of nodes that are linked by more than this share of the diagonal.
@@ -11,11 +17,11 @@ LINE = 0.4
 MANY = 0.2
 
 
-def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool) -> PETSc.Mat:
-    """Build the levels, and return the new matrix that they come from.
+def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool) -> None:
+    """Give a solver its matrix, and multigrid on GAMG's levels as its preconditioner.
 
     GAMG's aggregates and prolongations fail where the coupling of the equations is strong. So they
-    are made for the symmetric part of each equation alone, and then applied to the whole.
+    are made for the symmetric part of the first equation alone, and then applied to each.
 
     Args:
         ksp: A solver whose preconditioner is GAMG.
@@ -23,26 +29,61 @@ def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool
         equations: Their number.
         upwinds: Add as much diffusion between each two nodes as there is convection between them.
     """
-    starts, columns, values = matrix.getValuesCSR()
-    changed = matrix.transpose(PETSc.Mat())
-    mirrored = changed.getValuesCSR()[2]
-    rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(starts))
-    is_same = (rows - columns) % equations == 0
-    added = np.zeros_like(values)
-    if upwinds and len(rows):
-        added = -np.abs(values - mirrored) / 2 * is_same
-        added[rows == columns] = -np.add.reduceat(added, starts[:-1])
-    guide, prefix = is_same * (values + mirrored) / 2, ksp.getOptionsPrefix()
-    add_defaults({prefix + "pc_gamg_reuse_interpolation": True})
-    # If every level were coarsened along the lines alone, the last ones would be nearly dense.
-    diagonal = np.repeat(guide[rows == columns], np.diff(starts))
-    links = matrix.getComm().tompi4py().allreduce(np.count_nonzero(-guide > LINE * diagonal))
-    if links > MANY * matrix.getSize()[0]:
-        add_defaults({prefix + "pc_gamg_threshold_scale": 0})
-    ksp.getPC().setFromOptions()
-    for entries in (guide, values):
-        changed.setValuesCSR(starts, columns, entries + added)
-        changed.assemble()
-        ksp.setOperators(matrix, changed)
+    comm, (first, last) = matrix.getComm(), matrix.getOwnershipRange()
+    with ExitStack() as stack:
+
+        def passing(item: Any) -> Any:
+            stack.callback(item.destroy)
+            return item
+
+        own = passing(PETSc.IS().createStride((last - first) // equations, first, equations, comm))
+        scalar = passing(matrix.createSubMatrix(own, own))
+        starts, columns, values = scalar.getValuesCSR()
+        mirrored = passing(scalar.transpose(PETSc.Mat())).getValuesCSR()[2]
+        rows = np.repeat(np.arange(*scalar.getOwnershipRange()), np.diff(starts))
+        guide, is_diagonal, operator = (values + mirrored) / 2, rows == columns, matrix
+        # If every level were coarsened along the lines alone, the last ones would be nearly dense.
+        diagonal = np.repeat(guide[is_diagonal], np.diff(starts))
+        links = comm.tompi4py().allreduce(np.count_nonzero(-guide > LINE * diagonal))
+        if links > MANY * scalar.getSize()[0]:
+            add_defaults({ksp.getOptionsPrefix() + "pc_gamg_threshold_scale": 0})
+        if upwinds:
+            added = -np.abs(values - mirrored) / 2
+            added[is_diagonal] = -np.add.reduceat(added, starts[:-1])
+            guide, operator = guide + added, passing(matrix.copy())
+            diffusion = passing(_for_each(equations, scalar, (starts, columns, added)))
+            operator.axpy(1, diffusion, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+
+        gamg = ksp.getPC()
+        gamg.setFromOptions()
+        gamg.setOperators(passing(_for_each(1, scalar, (starts, columns, guide))))
+        gamg.setUp()
+        ksp.setPC(cycle := passing(PETSc.PC().create(comm)))
+        cycle.setOptionsPrefix(passing(gamg).getOptionsPrefix())
+        cycle.setType("mg")
+        cycle.setMGLevels(levels := gamg.getMGLevels())
+        cycle.setUseAmat(False)
+        ksp.setOperators(matrix, operator)
+        for level in reversed(range(levels)):
+            smoother = cycle.getMGSmoother(level)
+            smoother.setOperators(operator)
+            smoother.setFromOptions()
+            if level:
+                single = gamg.getMGInterpolation(level)
+                prolongation = passing(_for_each(equations, single, single.getValuesCSR()))
+                cycle.setMGInterpolation(level, prolongation)
+                operator = passing(operator.ptap(prolongation))
+                call_petsc("MatProductClear", ctypes.c_void_p(operator.handle))
         ksp.setUp()
-    return changed
+
+
+def _for_each(equations: int, like: PETSc.Mat, csr: tuple[NDArray, NDArray, NDArray]) -> PETSc.Mat:
+    """A matrix that applies a compressed one to each of some interleaved equations."""
+    starts, columns, values = csr
+    lengths = np.diff(starts).repeat(equations)
+    ends = np.cumsum(np.append(0, lengths), dtype=starts.dtype)
+    source = np.arange(ends[-1]) - np.repeat(ends[:-1] - starts[:-1].repeat(equations), lengths)
+    equation = np.repeat(np.arange(len(lengths), dtype=columns.dtype) % equations, lengths)
+    sizes = [(owned * equations, size * equations) for owned, size in like.getSizes()]
+    csr = ends, columns[source] * equations + equation, values[source]
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=like.getComm())

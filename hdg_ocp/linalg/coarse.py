@@ -1,5 +1,7 @@
 """The coarse space: continuous P1, or P1 that is split at a vertex where materials touch."""
 
+from functools import partial
+
 import basix.ufl
 import numpy as np
 from numpy.typing import NDArray
@@ -8,11 +10,11 @@ from petsc4py import PETSc
 from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg.layout import BlockLayout
-from hdg_ocp.linalg.native import LIBRARY, fill
-from hdg_ocp.linalg.subdomain import Subdomain
+from hdg_ocp.linalg.native import library_for
+from hdg_ocp.linalg.subdomain import Subdomain, scatter_from
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
-from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared
+from hdg_ocp.runtime.parallel import collective, sum_shared
 
 # At degree 0 some coarse functions have no trace at all, so the operator needs this shift.
 SHIFT = 1e-12
@@ -26,40 +28,55 @@ class CoarseSpace:
     Args:
         spaces: The spaces of the unknowns.
         layout: The rows of the trace system.
+        subdomain: Its matrix.
         multipliers: As in ``Hints``.
         cell_sizes: The size of each cell's matrix, by which to split the nodes. None gives
             continuous P1.
 
     Attributes:
-        trial, test: The prolongations of the solutions and of the test functions.
+        matrix: The Galerkin operator.
     """
 
     def __init__(
         self,
         spaces: Spaces,
         layout: BlockLayout,
+        subdomain: Subdomain,
         multipliers: NDArray[np.bool_] | None,
         cell_sizes: Array | None = None,
     ) -> None:
         self._grid = grid = spaces.grid
         self._equations, self._layout, self._degree = spaces.equations, layout, spaces.degree
-        self._library = LIBRARY.load(grid.comm)
+        self._library, self._borrowed = library_for(spaces), Borrowed()
         linear = basix.ufl.element("Lagrange", grid.facet_type, 1)
-        self._basis = linear.tabulate(0, nodes(grid.facet_type, spaces.degree))[0].round(14)
+        basis = linear.tabulate(0, nodes(grid.facet_type, spaces.degree))[0].round(14)
         self._facet_vertices = grid.connectivity(grid.tdim - 1, 0)
-        self._vertices = self._facet_vertices[layout.order]
-        self._nodes, self._count = (
-            self._continuous() if cell_sizes is None else self._split(np.abs(cell_sizes))
+        vertices = self._facet_vertices[layout.order]
+        numbers, owned = (
+            self._continuous(vertices)
+            if cell_sizes is None
+            else self._split(vertices, np.abs(cell_sizes))
         )
-
         # A multiplier does not extend into the domain, and nor does the test of its condition.
-        self._omitted = np.zeros(self._nodes.shape, dtype=np.uint8)
+        omitted = np.zeros(numbers.shape, dtype=np.uint8)
         if multipliers is not None:
-            is_inner = ~multipliers[layout.order, None]
-            self._omitted[:] = self._touches(multipliers)[self._vertices] & is_inner
-        self.trial = self.test = self._prolongation(omitted_equation=1)
-        if anywhere(grid.comm, self._omitted > 0):
-            self.test = self._prolongation(omitted_equation=0)
+            omitted[:] = self._touches(multipliers)[vertices] & ~multipliers[layout.order, None]
+
+        numbers, pointer = subdomain.extend(numbers), self._borrowed.pointer
+        names = np.unique(numbers[numbers >= 0])
+        local = np.where(numbers < 0, -1, np.searchsorted(names, numbers)).astype(np.int32)
+        space = {
+            "count": len(names),
+            "facets": subdomain.owned,
+            "nodes": pointer(local, np.int32),
+            "omitted": pointer(subdomain.extend(omitted), np.uint8),
+            "basis": pointer(np.ascontiguousarray(basis), np.float64),
+        }
+        self._space, count = self._borrowed.structs("hdg_coarse", [space]), spaces.equations
+        self._load = PETSc.Vec().createMPI((owned * count, None), count, comm=grid.comm)
+        self._solution = self._load.duplicate()
+        self._scatter, self._local = scatter_from(self._load, names, count)
+        self.matrix = self._galerkin(subdomain, names)
 
     def _touches(self, facets: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Which vertices belong to some of these facets."""
@@ -68,16 +85,18 @@ class CoarseSpace:
         marks[self._facet_vertices[facets]] = 1
         return sum_shared(vertex_map, marks) > 0
 
-    def _continuous(self) -> tuple[NDArray[np.integer], int]:
+    def _continuous(self, vertices: NDArray[np.int32]) -> tuple[NDArray[np.integer], int]:
         """A node for each vertex that is not on a fixed facet."""
         vertex_map = self._grid.mesh.topology.index_map(0)
         is_free = ~self._touches(self._layout.fixed)
         owned = np.flatnonzero(is_free[: vertex_map.size_local])
         numbers = np.zeros(len(is_free))
         numbers[owned] = 1 + (self._grid.comm.exscan(len(owned)) or 0) + np.arange(len(owned))
-        return sum_shared(vertex_map, numbers).astype(PETSc.IntType)[self._vertices] - 1, len(owned)
+        return sum_shared(vertex_map, numbers).astype(PETSc.IntType)[vertices] - 1, len(owned)
 
-    def _split(self, cell_sizes: Array) -> tuple[NDArray[np.integer], int]:
+    def _split(
+        self, vertices: NDArray[np.int32], cell_sizes: Array
+    ) -> tuple[NDArray[np.integer], int]:
         """A node for each group of facets around a vertex that hold together more than apart.
 
         Two good conductors that touch at a corner each get a node there. So does each rank.
@@ -88,11 +107,11 @@ class CoarseSpace:
         # A facet belongs to the stronger of its cells, which may be another rank's.
         for facets in grid.cell_facets.T:
             np.maximum.at(peaks, facets, cell_sizes)
-        groups, cells = np.empty(self._vertices.shape, dtype=np.int32), np.argsort(-cell_sizes)
+        groups, cells = np.empty(vertices.shape, dtype=np.int32), np.argsort(-cell_sizes)
         peaks = np.repeat(sum_shared(grid.facet_map, peaks)[order], groups.shape[1])
         self._library.hdg_join_corners(
             *groups.shape,
-            borrowed.pointer(self._vertices, np.int32),
+            borrowed.pointer(vertices, np.int32),
             *grid.cell_facets.shape,
             borrowed.pointer(rows[grid.cell_facets[cells]], np.int32),
             borrowed.pointer(cell_sizes[cells], np.float64),
@@ -107,62 +126,47 @@ class CoarseSpace:
         found[is_free] = first + numbers.reshape(-1, groups.shape[1])
         return found, len(names)
 
-    def _prolongation(self, omitted_equation: int) -> PETSc.Mat:
-        count, fine = self._equations, self._layout
-        # Axes: facet, point, equation, and the facet's corners on which the point depends.
-        width = np.count_nonzero(self._basis, axis=1).max()
-        support = np.argsort(self._basis == 0, axis=1, kind="stable")[:, :width]
-        weights = np.take_along_axis(self._basis, support, axis=1)[:, None, :]
-        columns = np.empty((len(self._nodes), len(support), count, width), dtype=PETSc.IntType)
-        for equation in range(count):
-            kept = np.where(self._omitted & (equation == omitted_equation), -1, self._nodes)
-            columns[:, :, equation] = (kept * count + equation)[:, support]
-        present = (columns >= 0) & (weights != 0)
-        starts = np.zeros(fine.sizes[0] + 1, dtype=PETSc.IntType)
-        np.cumsum(present.sum(axis=-1, dtype=PETSc.IntType), out=starts[1:])
-        csr = (starts, columns[present], np.broadcast_to(weights, present.shape)[present])
-        sizes = (fine.sizes, (self._count * count, None))
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=fine.comm)
-
-    def project(self, subdomain: Subdomain) -> PETSc.Mat:
-        """The Galerkin operator, test^T A trial."""
+    def _galerkin(self, subdomain: Subdomain, names: NDArray[np.integer]) -> PETSc.Mat:
         count, borrowed = self._equations, Borrowed()
-        numbers, omitted = subdomain.extend(self._nodes), subdomain.extend(self._omitted)
-        names, local = np.unique(np.append(numbers, -1), return_inverse=True)
-        coarse = {
-            "count": len(names) - 1,
-            "corners": numbers.shape[1],
-            "equations": count,
-            "nodes": borrowed.pointer(local.astype(np.int32) - 1, np.int32),
-            "omitted": borrowed.pointer(omitted, np.uint8),
-            "basis": borrowed.pointer(np.ascontiguousarray(self._basis), np.float64),
-        }
-        given = (
-            subdomain.describe(borrowed),
-            subdomain.owned,
-            borrowed.structs("hdg_coarse", [coarse]),
-        )
-        room, total = -1, 64 * len(names)
+        room, total = -1, 32 * len(names) + 1000
         with collective(self._grid.comm):
             while total > room:
-                room = total
-                places, blocks = np.empty((2, room), np.int32), np.empty((room, count, count))
+                room = 2 * total
+                places, blocks = np.empty((2, room), np.int32), np.zeros((room, count, count))
                 found = [borrowed.pointer(a, a.dtype.type) for a in (*places, blocks)]
+                given = subdomain.describe(borrowed), self._space
                 if (total := self._library.hdg_galerkin(*given, room, *found)) < 0:
                     raise MemoryError("No memory is left for the coarse operator.")
-        rows, columns = names[1:][places[:, :total]].astype(PETSc.IntType)
-        blocks, equation = blocks[:total], np.arange(count, dtype=PETSc.IntType)
+        (rows, columns), blocks = names[places[:, :total, None]], blocks[:total]
         if self._degree == 0:
-            blocks[rows == columns] *= 1 + SHIFT
-        matrix = PETSc.Mat().createAIJ(
-            ((self._count * count, None),) * 2, count, comm=self._grid.comm
-        )
-        rows = np.broadcast_to((rows[:, None] * count + equation)[:, :, None], blocks.shape)
-        columns = np.broadcast_to((columns[:, None] * count + equation)[:, None, :], blocks.shape)
-        fill(matrix, rows, columns, blocks)
+            blocks[(rows == columns)[:, 0]] *= 1 + SHIFT
+        self._local.array[:] = np.bincount(places[0, :total], minlength=len(names)).repeat(count)
+        lengths = count * self._gather().array_r.astype(PETSc.IntType)
+        owned, size = sizes = self._load.getSizes()
+        limits = np.minimum(lengths, owned), np.minimum(lengths, size - owned)
+        matrix = PETSc.Mat().createAIJ((sizes, sizes), count, nnz=limits, comm=self._grid.comm)
+        if total:
+            matrix.setValuesBlockedRCV(rows, columns, blocks.reshape(total, -1), addv=True)
+        matrix.assemble()
         return matrix
+
+    def _gather(self) -> PETSc.Vec:
+        self._load.zeroEntries()
+        self._scatter(self._local, self._load, addv=True, mode=PETSc.ScatterMode.REVERSE)
+        return self._load
+
+    def correct(self, solver: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Restrict a load on the traces, solve with the coarse operator, and prolong the result."""
+        pointer = partial(Borrowed().pointer, dtype=np.float64)
+        self._local.zeroEntries()
+        self._library.hdg_restrict(self._space, pointer(load.array_r), pointer(self._local.array))
+        solver.solve(self._gather(), self._solution)
+        self._scatter(self._solution, self._local)
+        self._library.hdg_prolong(
+            self._space, pointer(self._local.array_r), pointer(solution.array)
+        )
 
     def destroy(self) -> None:
         """Destroy the PETSc objects."""
-        self.trial.destroy()
-        self.test.destroy()
+        for item in (self.matrix, self._scatter, self._local, self._load, self._solution):
+            item.destroy()

@@ -238,7 +238,9 @@ class _System:
         """Solve for a correction. False if that failed."""
         (ksp.solveTranspose if self._transposed else ksp.solve)(self._r, self._x)
         self._x.array[:] += self.solution
-        return self.take(self._x.array_r, if_below=1) and ksp.getConvergedReason() > 0
+        # GCR calls it convergence when it reaches its limit.
+        is_done = ksp.getConvergedReason() > 0 and ksp.getIterationNumber() < ksp.getTolerances()[3]
+        return self.take(self._x.array_r, if_below=1) and is_done
 
     def destroy(self) -> None:
         """Destroy the PETSc objects."""

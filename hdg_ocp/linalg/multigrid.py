@@ -16,10 +16,11 @@ from hdg_ocp.linalg.coarse import CoarseSpace
 from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.methods import GAMG, KRYLOV, MUMPS, SMOOTHER, Method, Patience, prefixed
+from hdg_ocp.linalg.native import library_for
 from hdg_ocp.linalg.options import Options, add_defaults
 from hdg_ocp.linalg.ordering import front_order
 from hdg_ocp.linalg.smoother import Smoother
-from hdg_ocp.linalg.subdomain import Subdomain, widened
+from hdg_ocp.linalg.subdomain import Product, Subdomain, widened
 from hdg_ocp.runtime.arrays import Array
 
 # The coarse problem is factorised up to this many unknowns, by dimension.
@@ -27,9 +28,11 @@ SMALL = {2: 3000, 3: 3000}
 AFFORDABLE = {2: 1_000_000, 3: 80_000}
 
 # From this many unknowns on, the cheap cycle restarts often, which it hardly minds. Its Krylov
-# vectors would otherwise take as much memory as the matrix.
-LARGE, SHORT_RESTART = 1_000_000, 5
-RESTART = "ksp_gmres_restart"
+# vectors would otherwise take as much memory as the matrix. GCR is FGMRES with fewer spare ones.
+LARGE = 100_000
+SHORT: Options = {"ksp_type": "gcr", "ksp_gcr_restart": 4}
+# It does not if the user has chosen any of these.
+STEERING = ("ksp_type", "ksp_gmres", "pc_type", "mg_levels_pc_type")
 
 NOTHING: Options = {"ksp_type": "preonly", "pc_type": "none"}
 TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
@@ -81,6 +84,7 @@ class Multigrid(Method):
         layout: The rows of the trace system.
         hints: What is known of the equation.
         cell_sizes: The trace of each cell's matrix, which the caller keeps up to date.
+        chosen: The user's PETSc options.
     """
 
     name = "multigrid"
@@ -91,10 +95,12 @@ class Multigrid(Method):
         layout: BlockLayout,
         hints: Hints,
         cell_sizes: Array,
+        chosen: Options,
     ) -> None:
         super().__init__()
         self._spaces, self._layout, self._hints = spaces, layout, hints
         self._cell_sizes = cell_sizes
+        self._is_steered = any(name.startswith(STEERING) for name in chosen)
         self._is_convective, self._has_own_cycle = hints.outflow is not None, False
         self._ladder = [CONVECTIVE if self._is_convective else CHEAP, STRONG, STRONGEST]
 
@@ -109,33 +115,30 @@ class Multigrid(Method):
 
     def options(self) -> Options:
         """The defaults for the present matrix."""
+        strength = self._ladder[0]
         # Jumps make the Krylov vectors nearly parallel, so that they lose their orthogonality.
-        refinement = "refine_ifneeded" if self._ladder[0].is_robust else "refine_never"
+        refinement = "refine_ifneeded" if strength.is_robust else "refine_never"
         options = {**KRYLOV, "pc_type": "mg", "ksp_gmres_cgs_refinement_type": refinement}
-        del options[RESTART]  # It depends on the user's other options.
-        return options
+        is_short = strength is CHEAP and self._layout.sizes[1] >= LARGE and not self._is_steered
+        return options | SHORT if is_short else options
 
     def attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Give a ``KSP``, whose options are read, its operators."""
         pc, strength = ksp.getPC(), self._ladder[0]
         self._has_own_cycle = pc.getType() == "mg" and "mg_levels_pc_type" not in PETSc.Options()
-        is_short = self._has_own_cycle and strength is CHEAP and matrix.getSize()[0] >= LARGE
-        restart = SHORT_RESTART if is_short else KRYLOV[RESTART]
-        ksp.setGMRESRestart(PETSc.Options().getInt(RESTART, restart))
         if pc.getType() != "mg":
             super().attach(ksp, matrix)
             return
-        subdomain = Subdomain(matrix)
+        subdomain, multipliers = Subdomain(matrix), self._hints.multipliers
         sizes = self._cell_sizes if strength.is_robust else None
-        self.owned.append(
-            space := CoarseSpace(self._spaces, self._layout, self._hints.multipliers, sizes)
-        )
-        coarse = self._coarse_solver(space.project(subdomain), strength)
-        cycle = Cycle(space, coarse, self._sweeps(subdomain, strength))
-        self.owned += cycle.vectors
-        ksp.setOperators(matrix)
+        space = CoarseSpace(self._spaces, self._layout, subdomain, multipliers, sizes)
+        product = Product(library_for(self._spaces), subdomain)
+        operator = PETSc.Mat().createPython(matrix.getSizes(), product, comm=matrix.getComm())
+        self.owned += [space, operator]
+        coarse = self._coarse_solver(space.matrix, strength)
+        ksp.setOperators(operator, matrix)
         pc.setType("python")
-        pc.setPythonContext(cycle)
+        pc.setPythonContext(Cycle(space, coarse, self._sweeps(operator, subdomain, strength)))
 
     def _inner(self, prefix: str, defaults: Options) -> PETSc.KSP:
         self.owned.append(ksp := PETSc.KSP().create(self._layout.comm))
@@ -144,7 +147,7 @@ class Multigrid(Method):
         ksp.setFromOptions()
         return ksp
 
-    def _sweeps(self, subdomain: Subdomain, strength: Strength) -> PETSc.KSP:
+    def _sweeps(self, operator: PETSc.Mat, subdomain: Subdomain, strength: Strength) -> PETSc.KSP:
         ksp = self._inner("mg_levels_", {**strength.sweeps, "ksp_convergence_test": "skip"})
         ksp.setInitialGuessNonzero(True)
         if not self._has_own_cycle:
@@ -154,8 +157,8 @@ class Multigrid(Method):
         if (layers := strength.overlap[self._spaces.grid.tdim]) > 1:
             subdomain = widened(subdomain, equations, layers)
         order = self._order(subdomain) if strength.is_robust else None
-        smoother = Smoother(subdomain, equations, strength.fill, order)
-        ksp.setOperators(subdomain.matrix)
+        smoother = Smoother(library_for(self._spaces), subdomain, strength.fill, order)
+        ksp.setOperators(operator, subdomain.matrix)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(smoother)
         return ksp
@@ -171,14 +174,13 @@ class Multigrid(Method):
         return order[np.argsort(is_later[order], kind="stable")]
 
     def _coarse_solver(self, matrix: PETSc.Mat, strength: Strength) -> PETSc.KSP:
-        self.owned.append(matrix)
         is_small = matrix.getSize()[0] <= strength.factorised[self._spaces.grid.tdim]
         is_chosen = PETSc.Options().getString("mg_coarse_pc_type", "") == "lu"
         options = MUMPS if is_small or is_chosen else strength.coarse
         # MUMPS refuses an empty matrix, which a mesh without inner vertices gives.
         ksp = self._inner("mg_coarse_", options if matrix.getSize()[0] else NOTHING)
         if ksp.getPC().getType() == "gamg":
-            self.owned.append(set_up_gamg(ksp, matrix, self._spaces.equations, self._is_convective))
+            set_up_gamg(ksp, matrix, self._spaces.equations, self._is_convective)
         else:
             ksp.setOperators(matrix)
             ksp.setUp()
@@ -193,14 +195,10 @@ class Cycle:
 
     def __init__(self, space: CoarseSpace, coarse: PETSc.KSP, sweeps: PETSc.KSP) -> None:
         self._space, self.coarse, self._sweeps = space, coarse, sweeps
-        self.vectors = [space.trial.createVecRight() for _ in range(2)]
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """One cycle."""
-        coarse_load, coarse_solution = self.vectors
-        self._space.test.multTranspose(load, coarse_load)
-        self.coarse.solve(coarse_load, coarse_solution)
-        self._space.trial.mult(coarse_solution, solution)
+        self._space.correct(self.coarse, load, solution)
         self._sweeps.solve(load, solution)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

@@ -4,15 +4,26 @@ import ctypes
 from pathlib import Path
 from typing import Any
 
+import basix
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.runtime.native import Library
 
-LIBRARY = Library(Path(__file__).parent / "c")
+_LIBRARY = Library(Path(__file__).parent / "c")
 
 _PETSC = ctypes.CDLL(PETSc.__file__)
+
+
+def library_for(spaces: Spaces) -> Any:
+    """The C code, compiled for the blocks of these spaces."""
+    grid = spaces.grid
+    corners = len(basix.topology(grid.facet_type)[0])
+    return _LIBRARY.load(
+        grid.comm, SIZE=spaces.facet_size, EQUATIONS=spaces.equations, CORNERS=corners
+    )
 
 
 def call_petsc(name: str, *arguments: Any) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.linalg.native import LIBRARY
 from hdg_ocp.linalg.subdomain import Subdomain
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.native import Borrowed
@@ -40,14 +39,21 @@ def front_order(subdomain: Subdomain, equations: int, has_fibres: bool) -> NDArr
     return order
 
 
-def flow_order(grid: Grid, outflow: Array) -> NDArray[np.intp]:
+def cell_order(grid: Grid) -> NDArray[np.intp]:
+    """The facets cell by cell, so that much of the fill falls between those of one cell."""
+    first = np.full(grid.num_facets, grid.num_cells)
+    for facets in grid.cell_facets.T:
+        np.minimum.at(first, facets, np.arange(grid.num_cells))
+    return np.argsort(first, kind="stable")
+
+
+def flow_order(library: Any, grid: Grid, outflow: Array) -> NDArray[np.intp]:
     """The facets, each after the facets that feed it, as far as loops allow."""
     facets, leaves = grid.cell_facets, outflow > 0
     cells = np.broadcast_to(np.arange(grid.num_cells, dtype=np.int32)[:, None], facets.shape)
     source = np.full(grid.num_facets, -1, dtype=np.int32)
     source[facets[leaves]] = cells[leaves]
     upstream = np.where(outflow < 0, source[facets], -1).astype(np.int32)
-    library = LIBRARY.load(grid.comm)
     with collective(grid.comm):
         position = _sort_cells(library, upstream, grid.midpoints(grid.tdim, cells[:, 0]))
 

@@ -54,6 +54,18 @@ def _part(handle: ctypes.c_void_p, size: int, first: int = 0) -> Part:
     return Part(first, offsets, indices, blocks)
 
 
+def _index_set(numbers: NDArray[np.integer], size: int) -> PETSc.IS:
+    return PETSc.IS().createBlock(size, numbers, comm=PETSc.COMM_SELF)
+
+
+def scatter_from(
+    vector: PETSc.Vec, numbers: NDArray[np.integer], size: int
+) -> tuple[PETSc.Scatter, PETSc.Vec]:
+    """What brings some blocks of a vector to this rank, and where it puts them."""
+    here = PETSc.Vec().createSeq(len(numbers) * size, comm=PETSc.COMM_SELF)
+    return PETSc.Scatter().create(vector, _index_set(numbers, size), here, None), here
+
+
 class Subdomain:
     """The owned block rows, numbered from 0, followed by an overlap: at first, their neighbours.
 
@@ -94,24 +106,15 @@ class Subdomain:
         others = self.owned + np.searchsorted(self.overlap, numbers)
         return np.where(is_owned, numbers - self._first, others).astype(np.int32)
 
-    def _index_set(self, numbers: NDArray[np.integer], size: int) -> PETSc.IS:
-        return PETSc.IS().createBlock(size, numbers, comm=PETSc.COMM_SELF)
-
     def complete(self) -> None:
         """Fetch the overlap's rows from their owners."""
         if len(self.parts) == 2:
             numbers = np.sort(self.numbers, kind="stable")
-            rows, columns = (self._index_set(n, self.size) for n in (self.overlap, numbers))
+            rows, columns = (_index_set(n, self.size) for n in (self.overlap, numbers))
             (self._copy,) = self.matrix.createSubMatrices(rows, columns)
             part = _part(ctypes.c_void_p(self._copy.handle), self.size, self.owned)
             part.columns = self._local(numbers[part.columns])
             self.parts.append(part)
-
-    def scatter(self, vector: PETSc.Vec, size: int) -> tuple[PETSc.Scatter, PETSc.Vec]:
-        """What brings the overlap's entries of a vector here, and where it puts them."""
-        overlap = PETSc.Vec().createSeq(len(self.overlap) * size, comm=PETSc.COMM_SELF)
-        rows = self._index_set(self.overlap, size)
-        return PETSc.Scatter().create(vector, rows, overlap, None), overlap
 
     def extend(self, values: NDArray) -> NDArray:
         """An array with a row for each owned row, followed by those of the overlap."""
@@ -120,7 +123,7 @@ class Subdomain:
         width, comm = values.shape[1], self.matrix.getComm()
         vector = PETSc.Vec().createMPI((values.size, None), width, comm=comm)
         vector.array[:] = values.ravel()
-        scatter, overlap = self.scatter(vector, width)
+        scatter, overlap = scatter_from(vector, self.overlap, width)
         scatter(vector, overlap)
         values = np.concatenate([values, overlap.array_r.reshape(-1, width).astype(values.dtype)])
         for item in (scatter, overlap, vector):
@@ -156,11 +159,46 @@ class Subdomain:
         ]
         matrix = {
             "rows": self.owned + len(self.overlap),
-            "size": self.size,
             "num_parts": len(parts),
             "parts": borrowed.structs("hdg_part", parts),
         }
         return borrowed.structs("hdg_matrix", [matrix])
+
+
+class Overlap:
+    """Brings the overlap's entries of vectors to C functions."""
+
+    def __init__(self, subdomain: Subdomain) -> None:
+        vector = subdomain.matrix.createVecRight()
+        self._scatter, self._entries = scatter_from(vector, subdomain.overlap, subdomain.size)
+        vector.destroy()
+
+    def call(self, function: Any, operator: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Call a function of an operator, the owned and the other entries of x, and those of y."""
+        self._scatter(x, self._entries)
+        borrowed, arrays = Borrowed(), (x.array_r, self._entries.array_r, y.array)
+        function(operator, *(borrowed.pointer(a, np.float64) for a in arrays))
+
+    def destroy(self) -> None:
+        """Destroy the PETSc objects."""
+        self._scatter.destroy()
+        self._entries.destroy()
+
+
+class Product:
+    """The owned rows of a subdomain without ``complete``, as the context of a ``Mat``."""
+
+    def __init__(self, library: Any, subdomain: Subdomain) -> None:
+        self._library, self._borrowed = library, Borrowed()
+        self._matrix, self._overlap = subdomain.describe(self._borrowed), Overlap(subdomain)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Multiply x into y."""
+        self._overlap.call(self._library.hdg_multiply, self._matrix, x, y)
+
+    def destroy(self, matrix: PETSc.Mat) -> None:
+        """PETSc calls this with the end of the ``Mat``."""
+        self._overlap.destroy()
 
 
 def widened(narrow: Subdomain, equations: int, layers: int) -> Subdomain:

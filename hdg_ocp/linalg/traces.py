@@ -10,8 +10,9 @@ from hdg_ocp.linalg.krylov import LinearSolver, Outcome
 from hdg_ocp.linalg.layout import BlockLayout
 from hdg_ocp.linalg.methods import GAMG, FieldSplit, Method
 from hdg_ocp.linalg.multigrid import Multigrid
+from hdg_ocp.linalg.native import library_for
 from hdg_ocp.linalg.options import Options
-from hdg_ocp.linalg.ordering import flow_order
+from hdg_ocp.linalg.ordering import cell_order, flow_order
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, sum_shared
 from hdg_ocp.runtime.timing import Timer
@@ -53,7 +54,9 @@ class TraceSystem:
 
     def advise(self, hints: Hints) -> None:
         """Choose the order of the rows: along the flow, unless diffusion dominates."""
-        order = None if hints.outflow is None else flow_order(self._grid, hints.outflow)
+        order = None
+        if hints.outflow is not None:
+            order = flow_order(library_for(self._spaces), self._grid, hints.outflow)
         pairs = ((order, self._order), (hints.multipliers, self._hints.multipliers))
         if anywhere(self._grid.comm, not all(np.array_equal(*pair) for pair in pairs)):
             self.close()
@@ -68,7 +71,7 @@ class TraceSystem:
             may_fall_back = name != "direct" and spaces.trace_unknowns <= FALLBACK_LIMIT[grid.tdim]
         method = Method()
         if name == "multigrid":
-            method = Multigrid(spaces, self._layout, self._hints, self._cell_sizes)
+            method = Multigrid(spaces, self._layout, self._hints, self._cell_sizes, self._options)
         elif name == "fieldsplit":
             equation = np.arange(self._layout.sizes[0]) % spaces.equations
             method = FieldSplit(equation, spaces.names, GAMG)
@@ -79,7 +82,8 @@ class TraceSystem:
         self._cell_sizes[:] = 0
         if self._matrix is None:
             grid, size = self._grid, self._spaces.facet_size
-            self._layout = BlockLayout(grid.comm, grid.facet_map, size, self._fixed, self._order)
+            order = cell_order(grid) if self._order is None else self._order
+            self._layout = BlockLayout(grid.comm, grid.facet_map, size, self._fixed, order)
             self.solver = self._create_solver()
             self._matrix = self._layout.create_matrix(grid.cell_facets)
         else:

@@ -1,4 +1,4 @@
-/* The coarse space: which corners of facets share a node, and the Galerkin operator. */
+/* The coarse space: which corners of facets share a node, the transfers, and the operator. */
 
 #include <stdint.h>
 #include <stdlib.h>
@@ -31,83 +31,106 @@ void hdg_join_corners(int facets, int corners, const int32_t* vertices, int cell
   for (int32_t i = 0; i < facets * corners; ++i) groups[i] = group_of(groups, i);
 }
 
-/* One row of blocks of the coarse matrix, while it is summed. */
-typedef struct {
-  int count;
-  int32_t* place;   /* per node: one more than its place in this row, or 0 */
-  int32_t* columns; /* per place */
-  double* blocks;   /* per place, by row */
-  double* tested;   /* a fine block, summed over its points with one test function */
-} coarse_row;
+enum { POINTS = SIZE / EQUATIONS, PAIRS = EQUATIONS * EQUATIONS };
 
-static inline void add_corner(const hdg_matrix* a, const hdg_coarse* c, size_t e, size_t b,
-                              int corners, int32_t corner, coarse_row* row) {
-  const int facet = corner / corners;
-  const double* test = c->basis + corner % corners;
-  double* restrict tested = row->tested;
-  for (const hdg_part* part = a->parts; part < a->parts + a->num_parts; ++part) {
-    if (facet < part->first || facet >= part->first + part->rows) continue;
-    for (size_t k = part->starts[facet]; k < (size_t)part->starts[facet + 1]; ++k) {
-      memset(tested, 0, b * e * sizeof(double));
-      for (size_t point = 0; point < b / e; ++point)
-        if (test[point * corners] != 0)
-          for (size_t j = 0; j < b; ++j)
-            for (size_t i = 0; i < e; ++i)
-              tested[j * e + i] += test[point * corners] * part->blocks[(k * b + j) * b + point * e + i];
-      if (c->omitted[corner])
-        for (size_t j = 0; j < b; ++j) tested[j * e] = 0;
+/* The node of a corner in the test (0) or trial (1) functions of an equation; negative for none. */
+static inline int32_t node_of(const hdg_coarse* c, size_t corner, int equation, int is_trial) {
+  return c->omitted[corner] && equation == is_trial ? -1 : c->nodes[corner];
+}
 
-      for (int other = 0; other < corners; ++other) {
-        const size_t at = (size_t)part->columns[k] * corners + other;
-        const int32_t node = c->nodes[at];
-        if (node < 0) continue;
-        if (!row->place[node]) {
-          memset(row->blocks + row->count * e * e, 0, e * e * sizeof(double));
-          row->columns[row->count] = node;
-          row->place[node] = ++row->count;
-        }
-        double* restrict to = row->blocks + (row->place[node] - 1) * e * e;
-        for (size_t j = 0; j < e; ++j)
-          for (size_t i = 0; i < e && !(j == 1 && c->omitted[at]); ++i) {
-            double sum = 0;
-            for (size_t point = 0; point < b / e; ++point)
-              sum += c->basis[point * corners + other] * tested[(point * e + j) * e + i];
-            to[i * e + j] += sum;
-          }
+void hdg_restrict(const hdg_coarse* c, const double* restrict fine, double* restrict coarse) {
+  for (size_t facet = 0; facet < (size_t)c->facets; ++facet, fine += SIZE)
+    for (int corner = 0; corner < CORNERS; ++corner)
+      for (int e = 0; e < EQUATIONS; ++e) {
+        const int32_t node = node_of(c, facet * CORNERS + corner, e, 0);
+        double sum = 0;
+        for (int p = 0; p < POINTS; ++p) sum += c->basis[p * CORNERS + corner] * fine[p * EQUATIONS + e];
+        if (node >= 0) coarse[node * EQUATIONS + e] += sum;
       }
-    }
+}
+
+void hdg_prolong(const hdg_coarse* c, const double* restrict coarse, double* restrict fine) {
+  for (size_t facet = 0; facet < (size_t)c->facets; ++facet, fine += SIZE) {
+    double sums[SIZE] = {0};
+    for (int corner = 0; corner < CORNERS; ++corner)
+      for (int e = 0; e < EQUATIONS; ++e) {
+        const int32_t node = node_of(c, facet * CORNERS + corner, e, 1);
+        const double value = node < 0 ? 0 : coarse[node * EQUATIONS + e];
+        for (int p = 0; p < POINTS; ++p) sums[p * EQUATIONS + e] += c->basis[p * CORNERS + corner] * value;
+      }
+    memcpy(fine, sums, sizeof sums);
   }
 }
 
-__attribute__((flatten)) int64_t hdg_galerkin(const hdg_matrix* a, int owned, const hdg_coarse* c,
-                                              int64_t room, int32_t* rows, int32_t* columns,
-                                              double* blocks) {
-  const size_t e = c->equations, b = a->size, count = c->count + 1;
-  const int32_t corners = owned * c->corners;
-  /* The corners of each node, as a linked list that counts from 1. */
-  int32_t *first = calloc(count, sizeof(int32_t)), *next = malloc((corners + 1) * sizeof(int32_t));
-  coarse_row row = {0, calloc(count, sizeof(int32_t)), malloc(count * sizeof(int32_t)),
-                    malloc(count * e * e * sizeof(double)), malloc(b * e * sizeof(double))};
-  int64_t total = first && next && row.place && row.columns && row.blocks && row.tested ? 0 : -1;
-  for (int32_t i = corners - 1; i >= 0 && total == 0; --i)
-    if (c->nodes[i] >= 0) next[i] = first[c->nodes[i]], first[c->nodes[i]] = i + 1;
+/* A facet's rows of A P. Its two cells have fewer than `MOST` corners of facets. */
+enum { MOST = 64 };
+typedef struct {
+  int count;
+  int32_t nodes[MOST];
+  double columns[MOST][EQUATIONS][SIZE];
+} facet_rows;
 
-  for (int32_t node = 0; node < c->count && total >= 0; ++node) {
-    for (int32_t i = first[node] - 1; i >= 0; i = next[i] - 1) {
-      /* The compiler unrolls the loops where it knows the sizes. */
-      if (e == 2 && b == 4 && c->corners == 2) add_corner(a, c, 2, 4, 2, i, &row);
-      else if (e == 2 && b == 6 && c->corners == 3) add_corner(a, c, 2, 6, 3, i, &row);
-      else if (e == 2 && b == 12 && c->corners == 3) add_corner(a, c, 2, 12, 3, i, &row);
-      else add_corner(a, c, e, b, c->corners, i, &row);
+static void multiply_rows(const hdg_matrix* a, const hdg_coarse* c, int facet, int32_t* place, facet_rows* rows) {
+  rows->count = 0;
+  for (const hdg_part* part = a->parts; part < a->parts + a->num_parts && part->first == 0; ++part)
+    for (size_t k = part->starts[facet]; k < (size_t)part->starts[facet + 1]; ++k)
+      for (int corner = 0; corner < CORNERS; ++corner) {
+        const size_t at = (size_t)part->columns[k] * CORNERS + corner;
+        const int32_t node = c->nodes[at];
+        if (node < 0 || (!place[node] && rows->count == MOST)) continue;
+        if (!place[node]) {
+          memset(rows->columns[rows->count], 0, sizeof rows->columns[0]);
+          rows->nodes[rows->count] = node;
+          place[node] = ++rows->count;
+        }
+        for (int p = 0; p < POINTS; ++p) {
+          const double weight = c->basis[p * CORNERS + corner];
+          for (int e = 0; e < EQUATIONS && weight != 0 && node_of(c, at, e, 1) >= 0; ++e) {
+            double* restrict to = rows->columns[place[node] - 1][e];
+            const double* restrict from = part->blocks + (k * SIZE + p * EQUATIONS + e) * SIZE;
+            for (int i = 0; i < SIZE; ++i) to[i] += weight * from[i];
+          }
+        }
+      }
+}
+
+int64_t hdg_galerkin(const hdg_matrix* a, const hdg_coarse* c, int32_t room, int32_t* row_nodes,
+                     int32_t* column_nodes, double* blocks) {
+  /* The blocks in a node's row are a linked list. Its links and the places count from 1. */
+  int32_t *first = calloc(c->count + 1, sizeof(int32_t)), *next = malloc((room + 1) * sizeof(int32_t));
+  int32_t* place = calloc(c->count + 1, sizeof(int32_t));
+  int64_t total = first && next && place ? 0 : -1;
+  facet_rows rows;
+  for (int facet = 0; facet < c->facets && total >= 0; ++facet) {
+    if (total + CORNERS * MOST > room) {
+      total = (int64_t)room + 1;
+      break;
     }
-    for (int k = 0; k < row.count; ++k, ++total) {
-      row.place[row.columns[k]] = 0;
-      if (total >= room) continue;
-      rows[total] = node, columns[total] = row.columns[k];
-      memcpy(blocks + total * e * e, row.blocks + k * e * e, e * e * sizeof(double));
+    multiply_rows(a, c, facet, place, &rows);
+    for (int corner = 0; corner < CORNERS; ++corner) {
+      const size_t at = (size_t)facet * CORNERS + corner;
+      const int32_t node = c->nodes[at];
+      if (node < 0) continue;
+      int32_t found[MOST + 1];
+      memset(found, 0, sizeof(int32_t) * (rows.count + 1));
+      for (int32_t link = first[node]; link; link = next[link - 1]) found[place[column_nodes[link - 1]]] = link;
+      for (int n = 0; n < rows.count; ++n) {
+        if (!found[n + 1]) {
+          row_nodes[total] = node, column_nodes[total] = rows.nodes[n], next[total] = first[node];
+          first[node] = found[n + 1] = ++total;
+        }
+        double* to = blocks + (size_t)(found[n + 1] - 1) * PAIRS;
+        for (int i = 0; i < EQUATIONS; ++i)
+          for (int j = 0; j < EQUATIONS && node_of(c, at, i, 0) >= 0; ++j) {
+            double sum = 0;
+            for (int p = 0; p < POINTS; ++p)
+              sum += c->basis[p * CORNERS + corner] * rows.columns[n][j][p * EQUATIONS + i];
+            to[i * EQUATIONS + j] += sum;
+          }
+      }
     }
-    row.count = 0;
+    for (int n = 0; n < rows.count; ++n) place[rows.nodes[n]] = 0;
   }
-  free(first), free(next), free(row.place), free(row.columns), free(row.blocks), free(row.tested);
+  free(first), free(next), free(place);
   return total;
 }

@@ -2,7 +2,8 @@
  *
  * Rows and columns are scaled so that the diagonal is about 1. Blocks are stored by column. Those
  * of L fill the room from its start, and those of U from its end, each row ending in its inverted
- * pivot. So a solve reads them once, from start to end.
+ * pivot. So a solve reads them once, from start to end. ILU(0) is so rough
+ * that it loses nothing by keeping short entries: the upper half of each float.
  */
 
 #include <math.h>
@@ -13,8 +14,17 @@
 #include "interface.h"
 
 /* A run may reach past the end of a column. What it finds there is never used. */
-enum { RUN = HDG_ILU_RUN };
-typedef float run __attribute__((vector_size(RUN * sizeof(float)), aligned(4), may_alias));
+enum { RUN = HDG_ILU_RUN, RUNS = (SIZE + RUN - 1) / RUN, HEIGHT = RUNS * RUN };
+#define RUN_OF(type) type __attribute__((vector_size(RUN * sizeof(type)), aligned(2), may_alias))
+typedef RUN_OF(float) run;
+typedef RUN_OF(uint32_t) bits;
+typedef RUN_OF(uint16_t) short_run;
+
+/* A block while it is worked on. Its columns are padded with zeros. */
+typedef struct {
+  run columns[SIZE][RUNS];
+} block;
+#define ENTRY(b, i, j) ((float*)(b)->columns[j])[i]
 
 /* Smaller values become zero: arithmetic near underflow is very slow on some processors. */
 static const float NEGLIGIBLE = 1e-25f;
@@ -25,92 +35,98 @@ static const float WORTHLESS = 1e-9f;
 /* The most blocks in a row while it is eliminated. */
 enum { LONGEST = 1024 };
 
-/* One row while it is eliminated. Its columns of blocks are padded to whole runs. */
+/* One row while it is eliminated. */
 typedef struct {
   int count, original, longest; /* its blocks: now, in the matrix, and at most */
   float dropped, dropped_squares;
-  int32_t* place;   /* per column of the matrix: one more than its place in this row, or 0 */
-  int32_t* columns; /* per place */
-  float* blocks;    /* per place */
-  float* factor;    /* the block of L that is being applied */
-  float* norms;     /* of all blocks of U */
-  float* sizes;     /* per place in U */
-  float* least;     /* per row: the size below which it dropped fill */
-  double* inversion;
+  int32_t* place;           /* per column of the matrix: one more than its place in this row, or 0 */
+  int32_t columns[LONGEST]; /* per place */
+  float sizes[LONGEST];     /* per place in U */
+  block* blocks;            /* per place */
+  float* norms;             /* of all blocks of U */
+  float* least;             /* per row: the size below which it dropped fill */
 } open_row;
 
-static inline size_t padded(size_t b) { return (b + RUN - 1) / RUN * RUN; }
+static inline run flushed(run values) {
+  return (run)((bits)values & ~(bits)((values < NEGLIGIBLE) & (values > -NEGLIGIBLE)));
+}
 
-static inline float flushed(float value) { return fabsf(value) < NEGLIGIBLE ? 0 : value; }
+static inline run stored(const hdg_ilu* f, int is_short, size_t entry) {
+  if (!is_short) return *(const run*)((const float*)f->blocks + entry);
+  const uint16_t* s = (const uint16_t*)f->blocks + entry;
+  return (run)((bits){s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7]} << 16);
+}
 
-static inline float* block_in(open_row* row, size_t b, int32_t column) {
-  const size_t size = b * padded(b);
+static inline void store(const hdg_ilu* f, size_t k, int32_t column, const block* from) {
+  for (int j = 0; j < SIZE; ++j) {
+    run wide[RUNS];
+    short_run rounded[RUNS];
+    for (int top = 0; top < RUNS; ++top) {
+      wide[top] = flushed(from->columns[j][top]);
+      rounded[top] = __builtin_convertvector(((bits)wide[top] + 0x8000) >> 16, short_run);
+    }
+    if (f->fill) memcpy((float*)f->blocks + (k * SIZE + j) * SIZE, wide, SIZE * sizeof(float));
+    else memcpy((uint16_t*)f->blocks + (k * SIZE + j) * SIZE, rounded, SIZE * sizeof(uint16_t));
+  }
+  f->columns[k] = column;
+}
+
+static inline block* block_in(open_row* row, int32_t column) {
   if (!row->place[column]) {
-    memset(row->blocks + row->count * size, 0, size * sizeof(float));
+    row->blocks[row->count] = (block){0};
     row->columns[row->count] = column;
     row->place[column] = ++row->count;
   }
-  return row->blocks + (row->place[column] - 1) * size;
+  return row->blocks + row->place[column] - 1;
 }
 
-/* to += sign * left * right, of which `to` and `left` are padded. */
-static inline void add_product(float* restrict to, float sign, const float* restrict left,
-                               const float* restrict right, size_t b) {
-  for (size_t j = 0; j < b; ++j)
-    for (size_t top = 0; top < b; top += RUN) {
+/* to += sign * left * the stored block k. */
+static inline void add_product(block* restrict to, float sign, const block* restrict left, const hdg_ilu* f, size_t k) {
+  for (int j = 0; j < SIZE; ++j) {
+    run right[RUNS];
+    for (int top = 0; top < RUNS; ++top) right[top] = stored(f, !f->fill, (k * SIZE + j) * SIZE + top * RUN);
+    for (int top = 0; top < RUNS; ++top) {
       run sum = {0};
-      for (size_t k = 0; k < b; ++k) sum += *(const run*)(left + k * padded(b) + top) * right[j * b + k];
-      *(run*)(to + j * padded(b) + top) += sign * sum;
+      for (int i = 0; i < SIZE; ++i) sum += left->columns[i][top] * right[i / RUN][i % RUN];
+      to->columns[j][top] += sign * sum;
     }
-}
-
-static inline float* store(const hdg_ilu* f, size_t b, size_t k, int32_t column, const float* from) {
-  float* restrict to = f->blocks + k * b * b;
-  for (size_t j = 0; j < b; ++j)
-    for (size_t i = 0; i < b; ++i) to[j * b + i] = flushed(from[j * padded(b) + i]);
-  f->columns[k] = column;
-  return to;
-}
-
-/* Gauss-Jordan with partial pivoting. Returns 0 for a singular block. */
-static inline int invert(float* block, size_t b, double* work) {
-  const size_t width = 2 * b;
-  for (size_t i = 0; i < b; ++i)
-    for (size_t j = 0; j < b; ++j)
-      work[i * width + j] = block[i * b + j], work[i * width + b + j] = i == j;
-  for (size_t k = 0; k < b; ++k) {
-    size_t best = k;
-    for (size_t i = k + 1; i < b; ++i)
-      if (fabs(work[i * width + k]) > fabs(work[best * width + k])) best = i;
-    const double inverse = 1 / work[best * width + k];
-    if (!isfinite(inverse)) return 0;
-    double* restrict pivot_row = work + b * width;
-    for (size_t j = 0; j < width; ++j) pivot_row[j] = work[best * width + j] * inverse;
-    if (best != k) memcpy(work + best * width, work + k * width, width * sizeof(double));
-    for (size_t i = 0; i < b; ++i) {
-      const double factor = work[i * width + k];
-      for (size_t j = 0; j < width; ++j) work[i * width + j] -= factor * pivot_row[j];
-    }
-    memcpy(work + k * width, pivot_row, width * sizeof(double));
   }
-  for (size_t i = 0; i < b; ++i)
-    for (size_t j = 0; j < b; ++j) block[i * b + j] = (float)work[i * width + b + j];
+}
+
+/* Gauss-Jordan on the columns, with partial pivoting. Returns 0 for a singular block. */
+static inline int invert(block* b) {
+  double work[SIZE][2 * SIZE], pivot[2 * SIZE];
+  for (int j = 0; j < SIZE; ++j)
+    for (int i = 0; i < SIZE; ++i) work[j][i] = ENTRY(b, i, j), work[j][SIZE + i] = i == j;
+  for (int k = 0; k < SIZE; ++k) {
+    int best = k;
+    for (int j = k + 1; j < SIZE; ++j)
+      if (fabs(work[j][k]) > fabs(work[best][k])) best = j;
+    const double inverse = 1 / work[best][k];
+    if (!isfinite(inverse)) return 0;
+    for (int i = 0; i < 2 * SIZE; ++i) pivot[i] = work[best][i] * inverse;
+    if (best != k) memcpy(work[best], work[k], sizeof pivot);
+    for (int j = 0; j < SIZE; ++j) {
+      const double factor = work[j][k];
+      for (int i = 0; i < 2 * SIZE; ++i) work[j][i] -= factor * pivot[i];
+    }
+    memcpy(work[k], pivot, sizeof pivot);
+  }
+  for (int j = 0; j < SIZE; ++j)
+    for (int i = 0; i < SIZE; ++i) ENTRY(b, i, j) = (float)work[j][SIZE + i];
   return 1;
 }
 
-/* Of a padded block; 1 for the identity. Of two equations, the couplings count by their product.
- * So the norm does not depend on the units of either, and ignores a huge coupling one way. */
-static inline float norm_of(const hdg_ilu* f, const float* block, size_t b) {
+/* It is 1 for the identity. Of two equations, the couplings count by their product. So the norm
+ * does not depend on the units of either, and ignores a huge coupling one way. */
+static inline float norm_of(const block* b) {
   run squares[2] = {{0}, {0}}; /* of the even and the odd columns */
-  for (size_t j = 0; j < b; ++j)
-    for (size_t top = 0; top < b; top += RUN) {
-      const run part = *(const run*)(block + j * padded(b) + top);
-      squares[j % 2] += part * part;
-    }
+  for (int j = 0; j < SIZE; ++j)
+    for (int top = 0; top < RUNS; ++top) squares[j % 2] += b->columns[j][top] * b->columns[j][top];
   const run even = squares[0], odd = squares[1];
   const float own = even[0] + even[2] + even[4] + even[6] + odd[1] + odd[3] + odd[5] + odd[7];
   const float up = odd[0] + odd[2] + odd[4] + odd[6], down = even[1] + even[3] + even[5] + even[7];
-  return sqrtf((own + (f->equations == 2 ? 2 * sqrtf(up) * sqrtf(down) : up + down)) / b);
+  return sqrtf((own + (EQUATIONS == 2 ? 2 * sqrtf(up) * sqrtf(down) : up + down)) / SIZE);
 }
 
 #define FOR_BLOCKS(matrix, row, part, k)                                                     \
@@ -127,14 +143,13 @@ static inline int drops(open_row* row, float size, float least) {
 
 /* Find the scales. Returns the number of blocks. */
 static int64_t prepare(const hdg_ilu* f, const hdg_matrix* a) {
-  const size_t b = f->size;
   int64_t count = 0;
   for (int r = 0; r < f->rows; ++r) {
     double largest = 0;
     FOR_BLOCKS(a, f->order[r], part, k) {
       ++count;
-      for (size_t i = 0; i < b && part->columns[k] == f->order[r]; ++i) {
-        const double entry = fabs(part->blocks[(k * b + i) * b + i]);
+      for (int i = 0; i < SIZE && part->columns[k] == f->order[r]; ++i) {
+        const double entry = fabs(part->blocks[(k * SIZE + i) * SIZE + i]);
         largest = entry > largest ? entry : largest;
       }
     }
@@ -145,26 +160,26 @@ static int64_t prepare(const hdg_ilu* f, const hdg_matrix* a) {
 
 /* Eliminate the row's blocks of L, from left to right. Returns how many of them are kept. Fill is
  * kept in a column of L if that row of U would have kept it. */
-static inline int eliminate(const hdg_ilu* f, size_t b, int r, open_row* row) {
+static inline int eliminate(const hdg_ilu* f, int r, open_row* row) {
   int lower = f->lower[r];
   for (int32_t done = -1;;) {
     int32_t column = r;
     for (int k = 0; k < row->count; ++k)
       if (row->columns[k] > done && row->columns[k] < column) column = row->columns[k];
     if ((done = column) == r) return lower - f->lower[r];
-    const float* block = block_in(row, b, column);
-    if (row->place[column] > row->original && drops(row, norm_of(f, block, b), row->least[column])) continue;
+    const block* left = block_in(row, column);
+    if (row->place[column] > row->original && drops(row, norm_of(left), row->least[column])) continue;
 
     const size_t diagonal = f->upper[column] - 1;
-    memset(row->factor, 0, b * padded(b) * sizeof(float));
-    add_product(row->factor, 1, block, f->blocks + diagonal * b * b, b);
-    store(f, b, lower++, column, row->factor);
-    const float size = norm_of(f, row->factor, b);
+    block factor = {0};
+    add_product(&factor, 1, left, f, diagonal);
+    store(f, lower++, column, &factor);
+    const float size = norm_of(&factor);
     for (size_t u = f->upper[column + 1]; u < diagonal; ++u) {
       /* Several products add up in a block, so each may be smaller than the tolerance. */
       const float fill = size * row->norms[u];
       if (row->place[f->columns[u]] || (row->count < row->longest && fill > row->least[column] / 4))
-        add_product(block_in(row, b, f->columns[u]), -1, row->factor, f->blocks + u * b * b, b);
+        add_product(block_in(row, f->columns[u]), -1, &factor, f, u);
       else
         row->dropped += fill, row->dropped_squares += fill * fill;
     }
@@ -173,23 +188,24 @@ static inline int eliminate(const hdg_ilu* f, size_t b, int r, open_row* row) {
 
 /* Dropping fill can make a sweep amplify some errors, so a pivot grows with what its row drops.
  * The numbers are found by experiment. */
-static inline void compensate(const hdg_ilu* f, size_t b, float* pivot, const open_row* row) {
+static inline void compensate(const hdg_ilu* f, block* pivot, const open_row* row) {
   if (f->fill) { /* Anisotropy leaves pivots nearly singular, even beyond single precision. */
     const float shift = 0.5f * sqrtf(row->dropped_squares) + 1e-6f;
-    for (size_t i = 0; i < b * padded(b); i += padded(b) + 1) pivot[i] += copysignf(shift, pivot[i]);
+    for (int i = 0; i < SIZE; ++i) ENTRY(pivot, i, i) += copysignf(shift, ENTRY(pivot, i, i));
   } else { /* ILU(0) always drops much. Only an excess harms, as on unstructured tetrahedra. */
-    const float growth = 1 + 0.6f * fmaxf(0, row->dropped / norm_of(f, pivot, b) - 0.3f);
-    for (size_t i = 0; i < b * padded(b); ++i) pivot[i] *= growth;
+    const float growth = 1 + 0.6f * fmaxf(0, row->dropped / norm_of(pivot) - 0.3f);
+    for (int j = 0; j < SIZE; ++j)
+      for (int top = 0; top < RUNS; ++top) pivot->columns[j][top] *= growth;
   }
 }
 
 /* Measure the row's blocks of U. Returns the size that only `f->fill` blocks of fill exceed. */
-static inline float threshold(const hdg_ilu* f, size_t b, int r, open_row* row) {
+static inline float threshold(const hdg_ilu* f, int r, open_row* row) {
   float largest[f->fill + 1]; /* falling */
   for (int k = 0; k <= f->fill; ++k) largest[k] = WORTHLESS;
   for (int k = 0; k < row->count; ++k) {
     if (row->columns[k] <= r) continue;
-    const float size = row->sizes[k] = norm_of(f, row->blocks + k * b * padded(b), b);
+    const float size = row->sizes[k] = norm_of(row->blocks + k);
     int at = f->fill;
     if (k < row->original || !(size > largest[at])) continue;
     for (; at > 0 && largest[at - 1] < size; --at) largest[at] = largest[at - 1];
@@ -198,116 +214,97 @@ static inline float threshold(const hdg_ilu* f, size_t b, int r, open_row* row) 
   return f->fill ? sqrtf(largest[f->fill - 1] * largest[f->fill]) : INFINITY;
 }
 
-static inline int factorise(const hdg_ilu* f, size_t b, const hdg_matrix* a, open_row* row) {
+static int factorise(const hdg_ilu* f, const hdg_matrix* a, open_row* row) {
   int64_t unread = prepare(f, a);
   int upper = f->upper[0] = f->room;
   f->lower[0] = 0;
   for (int r = 0; r < f->rows; ++r) {
     row->count = 0, row->dropped = row->dropped_squares = 0;
-    float* pivot = block_in(row, b, r);
+    block* pivot = block_in(row, r);
     FOR_BLOCKS(a, f->order[r], part, k) {
       const int32_t column = f->place[part->columns[k]];
-      const double scale = f->scales[r] * f->scales[column], *from = part->blocks + k * b * b;
-      float* restrict to = block_in(row, b, column);
-      for (size_t j = 0; j < b; ++j)
-        for (size_t i = 0; i < b; ++i) to[j * padded(b) + i] = scale * from[j * b + i];
+      const double scale = f->scales[r] * f->scales[column], *from = part->blocks + k * SIZE * SIZE;
+      block* to = block_in(row, column);
+      for (int j = 0; j < SIZE; ++j)
+        for (int i = 0; i < SIZE; ++i) ENTRY(to, i, j) = scale * from[j * SIZE + i];
       --unread;
     }
     const int64_t spare = upper - f->lower[r] - unread - row->count;
     row->original = row->count;
     row->longest = row->count + spare < LONGEST ? row->count + spare : LONGEST;
-    f->lower[r + 1] = f->lower[r] + eliminate(f, b, r, row);
-    row->least[r] = threshold(f, b, r, row);
+    f->lower[r + 1] = f->lower[r] + eliminate(f, r, row);
+    row->least[r] = threshold(f, r, row);
 
     const int diagonal = --upper;
     for (int k = 0; k < row->count; ++k) {
       row->place[row->columns[k]] = 0;
       if (row->columns[k] <= r) continue;
       if (k >= row->original && drops(row, row->sizes[k], row->least[r])) continue;
-      store(f, b, --upper, row->columns[k], row->blocks + k * b * padded(b));
+      store(f, --upper, row->columns[k], row->blocks + k);
       row->norms[upper] = row->sizes[k];
     }
     f->upper[r + 1] = upper;
-    compensate(f, b, pivot, row);
-    if (!invert(store(f, b, diagonal, r, pivot), b, row->inversion)) return HDG_LINALG_SINGULAR;
+    compensate(f, pivot, row);
+    if (!invert(pivot)) return HDG_LINALG_SINGULAR;
+    store(f, diagonal, r, pivot);
   }
   return HDG_LINALG_OK;
 }
 
-/* y = start + sign * (the sum of `count` blocks, each times its column's part of x).
- * Without `columns`, x is that part. Of all that is read, y may overlap only `start`. */
-static inline void multiply(const float* blocks, const int32_t* columns, int count, size_t b,
-                            const float* x, float sign, const float* start, float* y) {
-  for (size_t top = 0; top < b; top += RUN) {
-    run sum = {0};
-    for (int k = 0; k < count; ++k) {
-      const float *block = blocks + k * b * b + top, *part = columns ? x + columns[k] * b : x;
-      run product = {0};
-      for (size_t j = 0; j < b; ++j) product += *(const run*)(block + j * b) * part[j];
-      sum += product;
-    }
-    for (size_t i = top; i < b && i < top + RUN; ++i)
-      y[i] = flushed(sign * sum[i - top] + (start ? start[i] : 0));
+/* sum += a stored block times x. */
+static inline void add_block(run* sum, const hdg_ilu* f, int is_short, size_t k, const float* x) {
+  for (int top = 0; top < RUNS; ++top) {
+    run product = {0};
+    for (int j = 0; j < SIZE; ++j) product += stored(f, is_short, (k * SIZE + j) * SIZE + top * RUN) * x[j];
+    sum[top] += product;
   }
 }
 
-static inline void solve(const hdg_ilu* f, size_t b, const double* owned, const double* overlap,
+static inline void solve(const hdg_ilu* f, int is_short, const double* owned, const double* overlap,
                          double* result) {
-  float *x = f->work, *rest = x + f->rows * b;
   double unit = 1e-300; /* The vector is brought into the range of single precision too. */
   for (int r = 0; r < f->rows; ++r) {
-    const int at = f->order[r];
-    const double* given = at < f->owned ? owned + at * b : overlap + (at - f->owned) * b;
+    const size_t at = f->order[r];
+    const double* given = (int)at < f->owned ? owned + at * SIZE : overlap + (at - f->owned) * SIZE;
     double sum = 0;
-    for (size_t i = 0; i < b; ++i) sum += fabs(given[i]);
+    for (int i = 0; i < SIZE; ++i) sum += fabs(given[i]);
     unit = sum * f->scales[r] > unit ? sum * f->scales[r] : unit;
   }
   for (int r = 0; r < f->rows; ++r) {
-    const size_t k = f->lower[r];
-    const int at = f->order[r];
-    const double* given = at < f->owned ? owned + at * b : overlap + (at - f->owned) * b;
-    for (size_t i = 0; i < b; ++i) rest[i] = f->scales[r] * (1 / unit) * given[i];
-    multiply(f->blocks + k * b * b, f->columns + k, f->lower[r + 1] - k, b, x, -1, rest, x + r * b);
+    const size_t at = f->order[r];
+    const double* given = (int)at < f->owned ? owned + at * SIZE : overlap + (at - f->owned) * SIZE;
+    run *x = (run*)f->work + (size_t)r * RUNS, sum[RUNS] = {{0}}, load[RUNS] = {{0}};
+    for (int i = 0; i < SIZE; ++i) load[i / RUN][i % RUN] = f->scales[r] * (1 / unit) * given[i];
+    for (int k = f->lower[r]; k < f->lower[r + 1]; ++k)
+      add_block(sum, f, is_short, k, f->work + (size_t)f->columns[k] * HEIGHT);
+    for (int top = 0; top < RUNS; ++top) x[top] = flushed(load[top] - sum[top]);
   }
   for (int r = f->rows - 1; r >= 0; --r) {
-    const size_t k = f->upper[r + 1], diagonal = f->upper[r] - 1;
-    multiply(f->blocks + k * b * b, f->columns + k, diagonal - k, b, x, -1, x + r * b, rest);
-    multiply(f->blocks + diagonal * b * b, NULL, 1, b, rest, 1, NULL, x + r * b);
-    if (f->order[r] < f->owned)
-      for (size_t i = 0; i < b; ++i) result[f->order[r] * b + i] = f->scales[r] * unit * x[r * b + i];
+    run *x = (run*)f->work + (size_t)r * RUNS, sum[RUNS] = {{0}}, solved[RUNS] = {{0}};
+    for (int k = f->upper[r + 1]; k < f->upper[r] - 1; ++k)
+      add_block(sum, f, is_short, k, f->work + (size_t)f->columns[k] * HEIGHT);
+    for (int top = 0; top < RUNS; ++top) sum[top] = flushed(x[top] - sum[top]);
+    add_block(solved, f, is_short, f->upper[r] - 1, (const float*)sum);
+    for (int top = 0; top < RUNS; ++top) x[top] = flushed(solved[top]);
+    for (int i = 0; i < SIZE && f->order[r] < f->owned; ++i)
+      result[(size_t)f->order[r] * SIZE + i] = f->scales[r] * unit * ((float*)x)[i];
   }
 }
 
-/* The compiler unrolls the loops where it knows the size of a block. */
-#define WITH_SIZE(function, f, ...)               \
-  (f->size == 2    ? function(f, 2, __VA_ARGS__)  \
-   : f->size == 4  ? function(f, 4, __VA_ARGS__)  \
-   : f->size == 6  ? function(f, 6, __VA_ARGS__)  \
-   : f->size == 8  ? function(f, 8, __VA_ARGS__)  \
-   : f->size == 12 ? function(f, 12, __VA_ARGS__) \
-                   : function(f, f->size, __VA_ARGS__))
-
-__attribute__((flatten)) int hdg_ilu_factorise(const hdg_ilu* f, const hdg_matrix* matrix) {
-  const size_t b = f->size, block = b * padded(b) * sizeof(float), rows = f->rows + 1;
-  int32_t columns[LONGEST];
-  float sizes[LONGEST];
+int hdg_ilu_factorise(const hdg_ilu* f, const hdg_matrix* matrix) {
+  const size_t rows = f->rows + 1;
   open_row row = {.place = calloc(rows, sizeof(int32_t)),
-                  .columns = columns,
-                  .sizes = sizes,
-                  .blocks = malloc(LONGEST * block),
-                  .factor = malloc(block),
+                  .blocks = malloc(LONGEST * sizeof(block)),
                   .norms = malloc(((size_t)f->room + 1) * sizeof(float)),
-                  .least = malloc(rows * sizeof(float)),
-                  .inversion = malloc(2 * b * (b + 1) * sizeof(double))};
-  int status = HDG_LINALG_NO_MEMORY;
-  if (row.place && row.blocks && row.factor && row.norms && row.least && row.inversion)
-    status = WITH_SIZE(factorise, f, matrix, &row);
-  free(row.place), free(row.blocks), free(row.factor);
-  free(row.norms), free(row.least), free(row.inversion);
+                  .least = malloc(rows * sizeof(float))};
+  const int has_memory = row.place && row.blocks && row.norms && row.least;
+  const int status = has_memory ? factorise(f, matrix, &row) : HDG_LINALG_NO_MEMORY;
+  free(row.place), free(row.blocks), free(row.norms), free(row.least);
   return status;
 }
 
 __attribute__((flatten)) void hdg_ilu_solve(const hdg_ilu* f, const double* owned,
                                             const double* overlap, double* result) {
-  WITH_SIZE(solve, f, owned, overlap, result);
+  if (f->fill) solve(f, 0, owned, overlap, result);
+  else solve(f, 1, owned, overlap, result);
 }

@@ -1,4 +1,7 @@
-/* What Python and C share. cffi reads this file too, so it holds no preprocessor lines. */
+/* What Python and C share. cffi reads this file too, so it holds no preprocessor lines.
+ *
+ * The compiler is given the SIZE of a facet's block, the EQUATIONS that are interleaved in it, and
+ * the CORNERS of a facet. */
 
 enum { HDG_LINALG_OK, HDG_LINALG_SINGULAR, HDG_LINALG_NO_MEMORY };
 
@@ -15,17 +18,18 @@ typedef struct {
 /* A square matrix that is the sum of its parts. */
 typedef struct {
   int rows;
-  int size; /* of a block */
   int num_parts;
   const hdg_part* parts;
 } hdg_matrix;
+
+/* The owned rows of a product. The matrix has a part for the owned columns, and maybe one more. */
+void hdg_multiply(const hdg_matrix* matrix, const double* owned, const double* overlap,
+                  double* result);
 
 enum { HDG_ILU_RUN = 8 };
 
 typedef struct {
   int rows;
-  int size;             /* of a block */
-  int equations;        /* which are interleaved in a block */
   int owned;            /* the matrix's rows that this rank owns; the others follow them */
   int fill;             /* the blocks that a row of U may have beyond the matrix's */
   int room;             /* for blocks, no fewer than the matrix has */
@@ -34,9 +38,9 @@ typedef struct {
   int32_t* lower;       /* where each row of L starts, from 0 up; one more than rows */
   int32_t* upper;       /* where each row of U ends, from `room` down; one more than rows */
   int32_t* columns;     /* per block */
-  float* blocks;        /* followed by room for HDG_ILU_RUN entries */
+  void* blocks;         /* of 2 bytes an entry without fill, or 4; followed by room for HDG_ILU_RUN entries */
   double* scales;       /* per row, and the same for its column */
-  float* work;          /* a vector by row, and room for one more row */
+  float* work;          /* a vector whose rows are padded to whole runs */
 } hdg_ilu;
 
 int hdg_ilu_factorise(const hdg_ilu* factor, const hdg_matrix* matrix);
@@ -46,17 +50,20 @@ void hdg_ilu_solve(const hdg_ilu* factor, const double* owned, const double* ove
 /* A coarse function is a sum of nodal values times a basis on each facet. */
 typedef struct {
   int count;              /* of coarse nodes */
-  int corners;            /* of a facet */
-  int equations;          /* which are interleaved in a block */
+  int facets;             /* that this rank owns; the overlap follows them */
   const int32_t* nodes;   /* per facet and corner; negative for none */
   const uint8_t* omitted; /* likewise: leave out the first test and the second trial function */
   const double* basis;    /* per point of a facet and corner */
 } hdg_coarse;
 
-/* The share of P^T A P from the first `owned` rows of A, as blocks with their row and column.
- * Returns their number, or -1 without memory. Only the first `room` are stored. */
-int64_t hdg_galerkin(const hdg_matrix* matrix, int owned, const hdg_coarse* coarse, int64_t room,
-                     int32_t* rows, int32_t* columns, double* blocks);
+/* The transfers between the nodes and the owned facets. The first adds to its result. */
+void hdg_restrict(const hdg_coarse* space, const double* fine, double* coarse);
+void hdg_prolong(const hdg_coarse* space, const double* coarse, double* fine);
+
+/* Add the owned rows' share of P^T A P to `blocks`, and name the row and column of each.
+ * Returns their number, more than `room` if that is too little, or -1 without memory. */
+int64_t hdg_galerkin(const hdg_matrix* matrix, const hdg_coarse* space, int32_t room, int32_t* rows,
+                     int32_t* columns, double* blocks);
 
 /* Join the corners of a cell's facets that lie at the same vertex, unless the cell is weaker than
  * `share` of the peaks of both groups. The strongest cell comes first, and its facets are negative
