@@ -45,8 +45,8 @@ def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool
         # If every level were coarsened along the lines alone, the last ones would be nearly dense.
         diagonal = np.repeat(guide[is_diagonal], np.diff(starts))
         links = comm.tompi4py().allreduce(np.count_nonzero(-guide > LINE * diagonal))
-        if links > MANY * scalar.getSize()[0]:
-            add_defaults({ksp.getOptionsPrefix() + "pc_gamg_threshold_scale": 0})
+        scale = 0 if links > MANY * scalar.getSize()[0] else 0.5
+        add_defaults({ksp.getOptionsPrefix() + "pc_gamg_threshold_scale": scale})
         if upwinds:
             added = -np.abs(values - mirrored) / 2
             added[is_diagonal] = -np.add.reduceat(added, starts[:-1])

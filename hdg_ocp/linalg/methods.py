@@ -33,7 +33,7 @@ GAMG: Options = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
-    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_coarse_eq_limit": 100,
     # The other way to coarsen fast, MIS-2, never ends on several ranks if an aggregate has no
     # strong neighbour: PETSc's loop counts it as done in every round, and so misses the total.
     "pc_gamg_aggressive_square_graph": True,
