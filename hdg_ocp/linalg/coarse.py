@@ -145,6 +145,8 @@ class CoarseSpace:
         owned, size = sizes = self._load.getSizes()
         limits = np.minimum(lengths, owned), np.minimum(lengths, size - owned)
         matrix = PETSc.Mat().createAIJ((sizes, sizes), count, nnz=limits, comm=self._grid.comm)
+        # A rank without rows would not set this by itself, and the assembly would hang.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         if total:
             matrix.setValuesBlockedRCV(rows, columns, blocks.reshape(total, -1), addv=True)
         matrix.assemble()
