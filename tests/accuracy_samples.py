@@ -57,14 +57,15 @@ def channel(msh, speed=1):
     return ufl.as_vector([speed * y * (1 - y), 0])
 
 
-def piecewise_target(n):
+def piecewise_target(n, msh=None):
+    msh = msh or rectangle(4, 4 * n, n)
     target = [hdg.Target(1, on=lambda x: x[0] < 1), hdg.Target(0.6, on=lambda x: x[0] > 1)]
-    return hdg.ControlProblem(rectangle(4, 4 * n, n), target=target, gamma=0.01, boundary=1)
+    return hdg.ControlProblem(msh, target=target, gamma=0.01, boundary=1)
 
 
-def graetz_distributed(n):
+def graetz_distributed(n, msh=None):
     """n is a multiple of 10, so that the mesh fits the regions."""
-    msh = rectangle(2.5, 5 * n // 2, n)
+    msh = msh or rectangle(2.5, 5 * n // 2, n)
     return hdg.ControlProblem(
         msh,
         target=[
@@ -78,9 +79,9 @@ def graetz_distributed(n):
     )
 
 
-def graetz_flux(n):
+def graetz_flux(n, msh=None):
     """n is a multiple of 10 here too."""
-    msh = rectangle(3, 3 * n, n)
+    msh = msh or rectangle(3, 3 * n, n)
     return hdg.ControlProblem(
         msh,
         target=hdg.Target(2.5, on=[inside(1, 3, 0, 0.3), inside(1, 3, 0.7, 1)]),

@@ -12,7 +12,10 @@ from hdg_ocp.accuracy.estimation import Estimate, assess, warn_of_cut_regions
 from hdg_ocp.accuracy.marking import refined
 from hdg_ocp.accuracy.refinement import check_refinable
 from hdg_ocp.accuracy.regions import cuts, seems_curved
+from hdg_ocp.condensation.grid import Grid
+from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.errors import AccuracyWarning, InputError
+from hdg_ocp.linalg.native import library_for
 from hdg_ocp.problem.statement import ControlProblem, check_problem
 from hdg_ocp.problem.terms.state_bounds import StateBounds
 from hdg_ocp.runtime.parallel import log, parallel_work, warn
@@ -58,6 +61,8 @@ def adapt(
         if (error := max(abs(found.cost_error), found.indicator_sum)) <= goal:
             break
         with parallel_work(comm):
+            if len(history) == 1 and options.get("method") != "direct":
+                _compile_multigrid(grid, solution.degree)
             max_facets = max_unknowns / unknowns * grid.facet_map.size_global
             aim = AIM * goal * found.indicator_sum / error
             refinement = refined(solution, errors, rough, aim, max_facets)
@@ -91,6 +96,12 @@ def _check(problem: Any, tolerance: Any, max_unknowns: Any) -> None:
         warn(grid.comm, [remark])
 
 
+def _compile_multigrid(grid: Grid, degree: int) -> None:
+    """For the later solves and estimates, since a small mesh does without it."""
+    for each in (degree, degree + 1):
+        library_for(Spaces(grid, each, ("state", "adjoint")))
+
+
 def _rounding(solution: Solution) -> float:
     """A cost that is zero but for rounding: that of a target which needs no control."""
     grid, values = solution.problem.domain.grid, solution.state.x.array
@@ -100,8 +111,8 @@ def _rounding(solution: Solution) -> float:
 
 def _tightened(problem: ControlProblem, found: Estimate, goal: float) -> ControlProblem:
     """The problem with bounds on the state whose tolerance leaves most of the goal to the mesh."""
-    if found.slack > goal / 8:
-        factor = goal / 16 / found.slack
+    if found.slack > goal / 4:
+        factor = goal / 6 / found.slack
         parts = problem.constraints
         vars(problem)["constraints"] = tuple(
             replace(part, tolerance=max(factor * part.tolerance, 1e-10))

@@ -18,6 +18,7 @@ from problem_samples import COMM, constant, largest, plain, side, unit
 import hdg_ocp as hdg
 from hdg_ocp.accuracy.regions import seems_curved
 from hdg_ocp.runtime import compat, jit
+from hdg_ocp.runtime.native import Library
 
 
 @pytest.mark.three_ranks
@@ -164,6 +165,8 @@ def test_the_whole_problem_is_carried_and_nothing_compiled_again(monkeypatch):
     problem, options = all_kinds_of_data(unit(2, 2))
     used, prepare = [], jit.prepare
     monkeypatch.setattr(jit, "prepare", lambda *a: used.extend(r := prepare(*a)) or r)
+    load = Library.load
+    monkeypatch.setattr(Library, "load", lambda *a, **k: used.append(str(k)) or load(*a, **k))
     with pytest.warns(hdg.AccuracyWarning, match="max_unknowns"):
         assert len(hdg.adapt(problem, tolerance=1e-9, max_unknowns=2, **options).history) == 1
     first = set(used)

@@ -1,16 +1,17 @@
 """Published problems, against costs converged with continuous elements of high degree.
 
-The first three are from Negri, Rozza, Manzoni and Quarteroni (SIAM J. Sci. Comput. 35, 2013), with
-the parameters of the multiphenicsx tutorials.
+Those on graded meshes are from Negri, Rozza, Manzoni and Quarteroni (SIAM J. Sci. Comput. 35,
+2013), with the parameters of the multiphenicsx tutorials.
 """
 
 import itertools
+from dataclasses import replace
 
+import accuracy_samples as samples
 import numpy as np
 import pytest
-import ufl
 from dolfinx import mesh
-from problem_samples import COMM, side, unit
+from problem_samples import COMM
 
 import hdg_ocp as hdg
 
@@ -29,73 +30,26 @@ def graded(x_breaks, y_breaks, n):
     return msh
 
 
-def inside(left, right, bottom, top):
-    return lambda x: (left < x[0]) & (x[0] < right) & (bottom < x[1]) & (x[1] < top)
-
-
-def channel(msh):
-    y = ufl.SpatialCoordinate(msh)[1]
-    return ufl.as_vector([y * (1 - y), 0])
-
-
-def late_walls(x):
-    return (side(1, 0)(x) | side(1, 1)(x)) & (x[0] > 1)
-
-
-def test_piecewise_target():
-    target = [hdg.Target(1, on=lambda x: x[0] < 1), hdg.Target(0.6, on=lambda x: x[0] > 1)]
-    problem = hdg.ControlProblem(
-        graded([0, 1, 4], [0, 1], 16), target=target, gamma=0.01, boundary=1
-    )
-    assert hdg.solve(problem, degree=3).cost == pytest.approx(1.5831919e-1, rel=1e-5)
-
-
-def test_graetz_with_distributed_control():
-    msh = graded([0, 0.2, 0.8, 1, 1.2, 2.5], [0, 0.3, 0.7, 1], 8)
-    problem = hdg.ControlProblem(
-        msh,
-        target=[
-            hdg.Target(0.6, on=inside(0.2, 0.8, 0.3, 0.7)),
-            hdg.Target(1.8, on=inside(1.2, 2.5, 0.3, 0.7)),
-        ],
-        gamma=0.01,
-        diffusion=1 / 15,
-        velocity=channel(msh),
-        boundary=[hdg.Dirichlet(1, on=lambda x: x[0] < 1), hdg.Dirichlet(2, on=late_walls)],
-    )
-    assert hdg.solve(problem, degree=2).cost == pytest.approx(1.784156e-3, rel=1e-3)
-
-
-def test_graetz_with_flux_control():
-    msh = graded([0, 1, 3], [0, 0.3, 0.7, 1], 20)
-    problem = hdg.ControlProblem(
-        msh,
-        target=hdg.Target(2.5, on=[inside(1, 3, 0, 0.3), inside(1, 3, 0.7, 1)]),
-        gamma=0.07,
-        diffusion=1 / 12,
-        velocity=channel(msh),
-        boundary=[hdg.Dirichlet(1, on=lambda x: x[0] < 1)],
-        control=hdg.FluxControl(on=late_walls),
-    )
-    assert hdg.solve(problem, degree=2).cost == pytest.approx(3.4795e-2, rel=2e-3)
+@pytest.mark.parametrize(
+    ("name", "breaks", "n", "degree", "tolerance"),
+    [
+        ("piecewise target", ([0, 1, 4], [0, 1]), 16, 3, 1e-5),
+        ("Graetz, distributed", ([0, 0.2, 0.8, 1, 1.2, 2.5], [0, 0.3, 0.7, 1]), 8, 2, 1e-3),
+        ("Graetz, flux control", ([0, 1, 3], [0, 0.3, 0.7, 1]), 20, 2, 2e-3),
+    ],
+)
+def test_on_graded_meshes(name, breaks, n, degree, tolerance):
+    make, cost = samples.REFERENCES[name]
+    solution = hdg.solve(make(n, graded(*breaks, n)), degree=degree)
+    assert solution.cost == pytest.approx(cost, rel=tolerance)
 
 
 def test_stadlers_sparse_control():
-    msh = unit(2, 32)
-    x, y = ufl.SpatialCoordinate(msh)
-    problem = hdg.ControlProblem(
-        msh,
-        target=ufl.sin(2 * ufl.pi * x) * ufl.sin(2 * ufl.pi * y) * ufl.exp(2 * x) / 6,
-        gamma=1e-4,
-        control=hdg.DistributedControl(lower=-30, upper=30, sparsity=1e-3),
-    )
-    assert hdg.solve(problem, degree=2).cost == pytest.approx(2.50529e-2, rel=1e-4)
+    make, cost = samples.REFERENCES["sparse"]
+    assert hdg.solve(make(32), degree=2).cost == pytest.approx(cost, rel=1e-4)
 
 
 @pytest.mark.parametrize("gamma", [1, 1e-3, 1e-6])
 def test_the_mother_problem_of_dolfin_adjoint(gamma):
-    msh = unit(2, 16)
-    x, y = ufl.SpatialCoordinate(msh)
-    w, damping = ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y), 1 + 4 * gamma * np.pi**4
-    solution = hdg.solve(hdg.ControlProblem(msh, target=w / (2 * np.pi**2), gamma=gamma), degree=3)
-    assert solution.cost == pytest.approx(gamma / (8 * damping), rel=1e-5)
+    solution = hdg.solve(replace(samples.mother(16), gamma=gamma), degree=3)
+    assert solution.cost == pytest.approx(gamma / (8 * (1 + 4 * gamma * np.pi**4)), rel=1e-5)
