@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md. Name some of ratios, loops and hard, or get all three."""
+"""The tables of docs/accuracy.md. Name some of ratios, times, loops and hard, or get all."""
 
 import math
 import sys
@@ -16,6 +16,7 @@ import hdg_ocp as hdg
 COMM = samples.COMM
 # The largest uniform mesh that is solved; beyond it, the curve is extrapolated.
 UNIFORM_UNKNOWNS = 400_000
+REPEATS = 4
 
 
 def row(*cells: object) -> None:
@@ -31,10 +32,13 @@ def header(*cells: str) -> None:
 
 
 def timed(function: Any, *arguments: Any, **options: Any) -> tuple[Any, float]:
-    """A call's result and its seconds. On one rank, those of the processor."""
-    clock = time.process_time if COMM.size == 1 else time.perf_counter
-    start = clock()
-    return function(*arguments, **options), clock() - start
+    """A call's result, and its least seconds in a few runs. On one rank, those of the processor."""
+    clock, seconds = time.process_time if COMM.size == 1 else time.perf_counter, []
+    for _ in range(REPEATS):
+        start = clock()
+        result = function(*arguments, **options)
+        seconds.append(clock() - start)
+    return result, min(seconds)
 
 
 def ratios() -> None:
@@ -51,11 +55,33 @@ def ratios() -> None:
         row(name, *entries)
 
 
+def times() -> None:
+    """The seconds of an estimate beside those of its solve."""
+    header("Problem", "Degree", "Unknowns", "Solve", "Estimate", "Ratio")
+    for make, n, degree in (
+        (samples.l_shape, 48, 1),
+        (samples.l_shape, 48, 2),
+        (samples.sparse, 64, 2),
+        (samples.fichera, 5, 1),
+        (samples.fichera, 4, 2),
+    ):
+        solution, solving = timed(hdg.solve, make(n), degree=degree)
+        seconds = timed(hdg.estimate, solution)[1]
+        unknowns = solution.report.trace_unknowns
+        row(make.__name__, degree, unknowns, solving, seconds, seconds / solving)
+
+
 def loops() -> None:
     """Adaptive against uniform refinement at degree 2."""
     header(
         *("Problem", "Tolerance", "Meshes", "Unknowns", "True error", "Uniform unknowns"),
-        *("Seconds", "Over the last solve", "Iterations", "Uniform iterations"),
+        *(
+            "Seconds",
+            "Over the last solve",
+            "Over that by auto",
+            "Iterations",
+            "Uniform iterations",
+        ),
     )
     for name, n, tolerances in (
         ("L shape", 4, (1e-6, 1e-8)),
@@ -69,14 +95,15 @@ def loops() -> None:
             (s.report.trace_unknowns, 1 - s.cost / cost) for s in even[-2:]
         )
         exponent = math.log(many / few) / math.log(large / small)
-        hdg.adapt(make(n), degree=2, tolerance=0.5)  # Compiles.
         for tolerance in tolerances:
             solution, seconds = timed(hdg.adapt, make(n), degree=2, tolerance=tolerance)
             again, last = timed(hdg.solve, solution.problem, degree=2, method="multigrid")
+            by_default = timed(hdg.solve, solution.problem, degree=2)[1]
             row(
                 *(name, tolerance, len(solution.history), solution.report.trace_unknowns),
                 *(abs(1 - solution.cost / cost), many * (small / tolerance) ** exponent),
-                *(seconds, seconds / last, again.report.iterations, even[-1].report.iterations),
+                *(seconds, seconds / last, seconds / by_default),
+                *(again.report.iterations, even[-1].report.iterations),
             )
 
 
@@ -110,5 +137,6 @@ def hard() -> None:
         hdg.plot_history(solution, f"results/{make.__name__}.png")
 
 
-for table in sys.argv[1:] or ("ratios", "loops", "hard"):
-    {"ratios": ratios, "loops": loops, "hard": hard}[table]()
+TABLES = {"ratios": ratios, "times": times, "loops": loops, "hard": hard}
+for table in sys.argv[1:] or TABLES:
+    TABLES[table]()

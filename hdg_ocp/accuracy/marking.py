@@ -77,7 +77,9 @@ def refined(
             added *= 3
             continue
         msh, ancestors, facets = finer, ancestors[parents], _facets(finer)
-    return None if facets == first else Refinement(grid, msh, ancestors)
+    # Close to the limit, a mesh that still misses the goal by far is not worth its solve.
+    is_futile = facets == first or (max_facets < 1.3 * first and left > 3 * goal)
+    return None if is_futile else Refinement(grid, msh, ancestors)
 
 
 class _Prediction:
