@@ -2,7 +2,8 @@
 
 A pass marks in bulk (Dörfler): it splits the fewest cells that hold half the error. That gains one
 level at a corner, which needs many, and a solve for each would be slow. So the children get a
-predicted share of their ancestor's error, and passes repeat until the mesh has grown enough.
+predicted share of their ancestor's error, and passes repeat until those shares add up to the goal,
+or the mesh has grown as far as the prediction can be trusted.
 """
 
 from mpi4py import MPI
@@ -20,9 +21,10 @@ from hdg_ocp.solution.results import Solution
 
 BULK = 0.5
 # From one solve to the next, the mesh grows by a factor within this range.
-LEAST_GROWTH, GROWTH = 1.1, 4
-# But a goal that seems within this factor is met at once. A solve just short of it would be wasted.
-REACH = 20
+LEAST_GROWTH, GROWTH = 1.3, 4
+# But a goal that seems within this factor is met at once, as a solve just short of it is wasted.
+# In 3D the prediction holds less far, since it does not know of singular edges.
+REACH = {2: 20, 3: 6}
 MAX_PASSES = 40
 # Split cells fall short of the order 2k + 2 by about this much, as less cancels within them.
 LOSS = 0.7
@@ -48,9 +50,7 @@ def refined(
     """
     grid = solution.problem.domain.grid
     comm, dim, first = grid.comm, grid.tdim, grid.facet_map.size_global
-    if max_facets < LEAST_GROWTH * first:
-        return None
-    wanted, furthest = (min(growth * first, max_facets) for growth in (GROWTH, 1.5 * REACH))
+    wanted, furthest = (min(growth * first, max_facets) for growth in (GROWTH, 1.5 * REACH[dim]))
     predict = _Prediction(solution, errors, rough)
     msh, ancestors, facets = grid.given_mesh, np.arange(grid.num_cells), first
     # About so many facets come with a marked cell, with those of its neighbours.
@@ -61,15 +61,14 @@ def refined(
         left = comm.allreduce(shares.sum())
         if left <= goal and facets >= LEAST_GROWTH * first:
             break
-        if facets - first > 0.85 * (wanted - first):
-            if wanted == furthest or left > goal * (REACH * first / facets) ** (
-                predict.order / dim
-            ):
+        if facets - first >= 0.85 * (wanted - first):
+            in_reach = left <= goal * (REACH[dim] * first / facets) ** (predict.order / dim)
+            if wanted == furthest or not in_reach:
                 break
             wanted = furthest
         room = (wanted - facets) / added
-        sides = abs(corners[:, 1] - corners[:, 0]).sum(axis=1)
-        shares[sides < SMALLEST * abs(corners[:, 0]).sum(axis=1)] = 0
+        edges = abs(corners[:, 1] - corners[:, 0]).sum(axis=1)
+        shares[edges < SMALLEST * abs(corners[:, 0]).sum(axis=1)] = 0
         if not anywhere(comm, marked := _bulk(comm, shares, room)):
             break
         finer, parents = split(msh, marked)
@@ -78,7 +77,7 @@ def refined(
             continue
         msh, ancestors, facets = finer, ancestors[parents], _facets(finer)
     # Close to the limit, a mesh that still misses the goal by far is not worth its solve.
-    is_futile = facets == first or (max_facets < 1.3 * first and left > 3 * goal)
+    is_futile = facets == first or (max_facets < LEAST_GROWTH * first and left > 3 * goal)
     return None if is_futile else Refinement(grid, msh, ancestors)
 
 
