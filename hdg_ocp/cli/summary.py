@@ -25,15 +25,17 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield f"  {name}", f"{part:.6e}"
     end = " at the end" * ("time" in report)
     error = report["cost_error"]
-    yield "cost's error", "not estimated" if error is None else f"{error:+.1e} (estimated)"
+    share = f", or {abs(error) / report['cost']:.1e} of it" if error and report["cost"] > 0 else ""
+    yield "cost's error", "not estimated" if error is None else f"{error:+.1e} (estimated){share}"
     if "time" in report:
         times = report["time"]["times"]
         yield "steps", f"{len(times) - 1} up to t = {times[-1]:g}; the report has the histories"
     for index, control in enumerate(report["controls"]):
         name = f"control[{index}]" if len(report["controls"]) > 1 else "control"
-        yield f"{name} range", "{:.6g} to {:.6g}".format(*control["range"])
         if control["amplitudes"]:
             yield f"{name} amplitudes{end}", _listed(control["amplitudes"])
+        else:
+            yield f"{name} range", "{:.6g} to {:.6g}".format(*control["range"])
     if report["readings"]:
         yield f"readings{end}", _listed(report["readings"])
     if case.problem.get("constraints"):

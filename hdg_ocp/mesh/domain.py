@@ -16,6 +16,7 @@ from hdg_ocp.runtime.arrays import Mask
 from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared, warn
 
 Predicate: TypeAlias = Callable[[NDArray[np.float64]], Any]
+ON_WALLS = "FluxControl, DirichletControl, BoundaryTarget and the boundary conditions"
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +150,8 @@ class Domain:
                 raise InputError(
                     f"{purpose}: {what} no {kind}. Choose a region that has some; "
                     f"the mesh spans {self.grid.describe_extent()}."
+                    + f" A wall is for {ON_WALLS}."
+                    * (dim == self.grid.tdim)
                 )
             if anywhere(self.mesh.comm, picked & ~candidates):
                 remarks.append(
@@ -170,13 +173,14 @@ class Domain:
         if not any(group.dim == dim for group in matches):
             kind, other = ("cells", "facets") if dim == grid.tdim else ("facets", "cells")
             known = ", ".join(str(group) for group in self.groups if group.dim == dim)
-            takers = "FluxControl, BoundaryTarget and the boundary conditions"
-            hint = f" (that is a group of {other}" + f", for {takers}" * (other == "facets") + ")"
+            hint = f" (that is a group of {other}" + f", for {ON_WALLS}" * (other == "facets") + ")"
             raise InputError(
                 f"{purpose}: the mesh has no group of {kind} {key!r}"
                 + (hint if matches else "")
                 + (f". Its groups of {kind} are {known}." if known else ". It has none at all.")
                 + ("" if known else " Tag the mesh, or use a predicate `lambda x: ...`.")
+                + f" A number is a tag, and never the index of one of the {kind}."
+                * (isinstance(key, Integral) and not known)
             )
         picked = np.zeros(grid.num_cells if dim == grid.tdim else grid.num_facets, dtype=bool)
         for group in matches:
@@ -246,7 +250,11 @@ def _groups_of(
     if tags is None:
         return []
     if getattr(tags, "dim", None) != dim or tags.topology is not msh.topology._cpp_object:
-        raise InputError(f"{argument} must be MeshTags of dimension {dim} on the same mesh.")
+        are_facets = getattr(tags, "dim", None) == msh.topology.dim - 1 != dim
+        raise InputError(
+            f"{argument} must be MeshTags of dimension {dim} on the same mesh."
+            + " These tag facets: write facet_tags= before them." * are_facets
+        )
     groups = []
     for tag in sorted(set(msh.comm.allreduce(np.unique(tags.values).tolist()))):
         aliases: list[Any] = [name for name, key in names.items() if key in (tag, (dim, tag))]

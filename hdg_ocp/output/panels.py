@@ -9,6 +9,7 @@ from hdg_ocp.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 NO_VALUE, OUTLINE, WALL = "0.8", "0.15", "tab:orange"
 # Its grey shows on both dark and light colours.
@@ -76,7 +77,10 @@ def draw_map(axes: "Axes", scene: Scene, name: str) -> Any:
 
 def _finite(values: Array, trimmed: bool) -> Array:
     known = values[np.isfinite(values)]
-    return np.quantile(known, [0.02, 0.98]) if trimmed and known.size else known
+    if not (trimmed and known.size):
+        return known
+    low, high = np.quantile(known, [0.02, 0.98])
+    return np.clip(known, low - (high - low) / 2, high + (high - low) / 2)
 
 
 def _add_marks(axes: "Axes", scene: Scene, name: str) -> None:
@@ -113,6 +117,17 @@ def _mark(axes: "Axes", places: Array, label: str, marker: str, colour: str, siz
 def explain_hatching(axes: "Axes") -> None:
     """Give the figure's legend an entry for it."""
     axes.fill([], [], fill=False, color=HATCHING, hatch=HATCH, label=ACTIVE)
+
+
+def add_legend(figure: "Figure") -> None:
+    """Explain the marks of all panels below them."""
+    # A panel with a legend of its own has explained its lines there.
+    entries = [axes.get_legend_handles_labels() for axes in figure.axes if not axes.get_legend()]
+    if marks := {label: mark for each in entries for mark, label in zip(*each, strict=True)}:
+        per_row = int(figure.get_figwidth() / 1.9)
+        figure.set_figheight(figure.get_figheight() + 0.3 * np.ceil(len(marks) / per_row))
+        style: dict[str, Any] = {"frameon": False, "fontsize": "small", "ncols": per_row}
+        figure.legend(marks.values(), marks, loc="outside lower center", **style)
 
 
 def colour_bar(axes: "Axes", values: Array, is_signed: bool) -> dict[str, Any]:

@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hdg_ocp.condensation.broken import values_of
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.output.fields import Result, ResultFields
 from hdg_ocp.output.figures import make_figure
-from hdg_ocp.output.panels import draw_map
+from hdg_ocp.output.panels import add_legend, draw_map
 from hdg_ocp.output.planes import choose_plane
 from hdg_ocp.output.scene import scene_of
 from hdg_ocp.output.timeline import animate, plot_timeline
@@ -87,13 +85,7 @@ def _draw(scene: Any, units: Mapping[str, str], figure: "Figure") -> None:
         scale.set_ylabel(units.get(name, ""))
     if scene.plane.title:
         figure.suptitle(scene.plane.title)
-    # A panel with a legend of its own has explained its lines there.
-    entries = [axes.get_legend_handles_labels() for axes in figure.axes if not axes.get_legend()]
-    if marks := {label: mark for each in entries for mark, label in zip(*each, strict=True)}:
-        per_row = int(figure.get_figwidth() / 1.9)
-        figure.set_figheight(figure.get_figheight() + 0.3 * np.ceil(len(marks) / per_row))
-        style: dict[str, Any] = {"frameon": False, "fontsize": "small", "ncols": per_row}
-        figure.legend(marks.values(), marks, loc="outside lower center", **style)
+    add_legend(figure)
 
 
 def _arrange(figure: "Figure", count: int, aspect: float) -> list["Axes"]:

@@ -10,7 +10,7 @@ import numpy as np
 from hdg_ocp.output.fields import ResultFields, control_name
 from hdg_ocp.output.figures import make_figure
 from hdg_ocp.output.files import checked_path, replacing, writing_to
-from hdg_ocp.output.panels import draw_map
+from hdg_ocp.output.panels import add_legend, draw_map
 from hdg_ocp.output.planes import Plane
 from hdg_ocp.output.scene import Scene, scene_of
 from hdg_ocp.output.walls import draw_wall
@@ -48,7 +48,7 @@ def _scene(trajectory: Trajectory, t: float, plane: Plane, ranges: dict[str, Arr
 def plot_timeline(
     trajectory: Trajectory, plane: Plane, units: Mapping[str, str], path: PathLike | None
 ) -> "Figure | None":
-    """The histories in the first row, then the state and the controls at each snapshot."""
+    """The histories in the first row, then target, state and controls at each snapshot."""
     ranges, times = _ranges(trajectory), trajectory.times
     scenes = {t: _scene(trajectory, t, plane, ranges) for t in times[-1] * np.array(SNAPSHOTS)}
     histories = {"state": (ranges["state"], ["least", "greatest"])}
@@ -72,7 +72,7 @@ def _draw(
 ) -> None:
     first = next(iter(scenes.values()))
     first.check_units(units, *histories)
-    names = [name for name in first.panels if name not in ("target", "adjoint")]
+    names = [name for name in first.panels if name != "adjoint"]
     aspect = np.divide(*first.images["state"].shape[::-1])
     width = min(2.4 * aspect**0.5, 5, 4 * aspect)
     # Long panels go below each other, and others side by side.
@@ -100,6 +100,7 @@ def _draw(
             axes.set_title(f"{axes.get_title()}, t = {t:.4g}", fontsize="medium")
     if first.plane.title:
         figure.suptitle(first.plane.title)
+    add_legend(figure)
 
 
 def animate(

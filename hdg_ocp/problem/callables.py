@@ -5,7 +5,9 @@ Polynomials stand in for them only where there are no such points, or a derivati
 """
 
 import textwrap
+import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import basix
@@ -107,6 +109,8 @@ class Callback:
             values = _stacked(self._function(points.T.copy(), *now), count)
         except Exception as error:
             cause = f"{type(error).__name__}: {textwrap.shorten(str(error), 120)}"
+            if Path(traceback.extract_tb(error.__traceback__)[-1].filename).parent.name == "ufl":
+                cause, advice = "an error in UFL", f"Use np.sin for ufl.sin, and so on. {advice}"
             raise InputError(f"{self.name}: the callable raised {cause}. {advice}") from error
         if values.dtype.kind not in "biuf":
             raise InputError(f"{self.name}: the callable returned {values.dtype} values. {advice}")

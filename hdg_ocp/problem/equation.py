@@ -9,17 +9,18 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import broken_element
+from hdg_ocp.condensation.broken import broken_element, nodes
+from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.domain import Predicate, Where
-from hdg_ocp.mesh.point_values import FacetProjection
+from hdg_ocp.mesh.point_values import FacetProjection, on_sides
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.callables import Sampled
 from hdg_ocp.problem.clock import STEADY, Clock, at_present, varying
 from hdg_ocp.problem.conditions import Condition, Dirichlet, Robin
 from hdg_ocp.problem.conversion import Converter, Number, Role, is_callable
 from hdg_ocp.problem.parts import Datum, Immutable, Piece, labelled, numbers
-from hdg_ocp.runtime.arrays import Array, Mask
+from hdg_ocp.runtime.arrays import Array, Indices, Mask
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
 
@@ -176,6 +177,13 @@ def conditions_in(boundary: Any) -> list[Any]:
 def inverse_times(diffusion: Expr, flux: Expr) -> Expr:
     """The flux divided by a scalar or tensor diffusion."""
     return ufl.inv(diffusion) * flux if diffusion.ufl_shape else flux / diffusion
+
+
+def flow_and_diffusion(grid: Grid, velocity: Expr, diffusion: Expr, sides: Indices) -> Array:
+    """beta.n and the diffusion across, as two rows, at the middles of (cell, local facet) pairs."""
+    n = ufl.FacetNormal(grid.mesh)
+    pair = ufl.as_vector([ufl.dot(velocity, n), across(diffusion, n)])
+    return on_sides(grid, pair, sides.astype(np.int32), nodes(grid.facet_type, 0))[:, 0].T
 
 
 def across(diffusion: Expr, normal: Expr) -> Expr:

@@ -6,14 +6,16 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.bodies import joined_to
 from hdg_ocp.mesh.point_values import sample
+from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import is_callable
-from hdg_ocp.problem.equation import Equation
+from hdg_ocp.problem.equation import Equation, flow_and_diffusion
 from hdg_ocp.problem.parts import Piece, labelled
 from hdg_ocp.problem.terms.any_control import AnyControl
 from hdg_ocp.problem.terms.base import AnyTarget, TargetTerm, Term
@@ -22,6 +24,10 @@ from hdg_ocp.problem.terms.field_target import FieldMisfit, Target
 from hdg_ocp.problem.terms.state_bounds import Penalty, StateBounds
 from hdg_ocp.runtime.arrays import Mask
 from hdg_ocp.runtime.parallel import anywhere, lowest
+
+# Through a wall, a computed flow leaks less than this share of its speed.
+LEAKAGE = 0.1
+HARMLESS_PECLET = 5
 
 
 class ResolvedProblem(Equation):
@@ -122,14 +128,16 @@ class ResolvedProblem(Equation):
 
     def response(self) -> float:
         """Roughly the size of the state for a source of 1, and rather less than more."""
-        grid, length = self.grid, float(self.length.value)
-        diffusion, speed, reaction = (
-            grid.comm.allreduce(
-                np.abs(sample(grid, value, self.everywhere)[0]).max(initial=0), MPI.MAX
-            )
-            for value in (self.diffusion, self.velocity, self.reaction)
+        d, length = self.grid.tdim, float(self.length.value)
+        diffusion, speed, reaction = map(
+            self._greatest, (self.diffusion, self.velocity, self.reaction)
         )
-        return 1 / (grid.tdim * np.pi**2 * diffusion / length**2 + speed / length + reaction)
+        return 1 / (d * np.pi**2 * diffusion / length**2 + speed / length + reaction)
+
+    def _greatest(self, value: Expr) -> float:
+        """The size of a datum's greatest component."""
+        values = sample(self.grid, value, self.everywhere)[0]
+        return self.grid.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
 
     def check_anchored(self) -> None:
         """Refuse a body of the mesh in which nothing fixes the level of the state."""
@@ -161,6 +169,36 @@ class ResolvedProblem(Equation):
                 + ". Only an optimal control field without bounds and sparsity needs none, if "
                 "it acts and is observed there."
             )
+
+    def open_inlets(self) -> list[str]:
+        """A remark if the flow enters where nothing gives the state a value.
+
+        The state can then grow like exp(Peclet number), unless a reaction or a capacity holds it.
+        """
+        grid, length = self.grid, float(self.length.value)
+        is_open = grid.on_boundary & ~self.has_value
+        for region in [piece.region for piece in self.robin] + [c.region for c in self.controls]:
+            if region.on_boundary:
+                is_open &= ~region.mask
+        if self.duration is not None or not anywhere(grid.comm, is_open):
+            return []
+        if isinstance(self.velocity, fem.Constant) and not self.velocity.value.any():
+            return []
+        if anywhere(grid.comm, _where_not_zero(self, Piece(self.everywhere, self.reaction))):
+            return []
+        sides = grid.all_sides()
+        sides = sides[Region(is_open, on_boundary=True).cells(grid)[sides[:, 0]]]
+        flow, diffusion = flow_and_diffusion(grid, self.velocity, self.diffusion, sides)
+        facets = grid.cell_facets[sides[:, 0], sides[:, 1]]
+        enters = is_open[facets] & (flow < -LEAKAGE * self._greatest(self.velocity))
+        places = grid.midpoints(grid.tdim - 1, facets[enters])
+        least, place = lowest(grid.comm, (flow * length / diffusion)[enters], places)
+        remark = (
+            f"The flow enters at {place}, where no Dirichlet or Robin condition holds. So the "
+            "state equation is nearly singular, and its solution may be huge. Give each inlet "
+            "such a condition, or check the velocity's sign."
+        )
+        return [remark] if least < -HARMLESS_PECLET else []
 
 
 def _where_not_zero(equation: Equation, piece: Piece) -> Mask:

@@ -73,6 +73,7 @@ class Operators:
         self.measures = Measures(self.grid, quadrature_degree, spaces.degree)
         self.forms = forms(resolved, self.measures, spaces.degree, self._tau, self._tau_2)
         if self.is_changed:
+            self._refuse_partial_forms()
             resolved.data.remarks += [*_misspelt_methods(forms), *self._unused_data()]
 
     def _data(self) -> dict[str, Expr]:
@@ -89,6 +90,21 @@ class Operators:
         if is_exact and all(map(_is_cellwise_constant, values)):
             return 2 * self._spaces.degree
         return 2 * self._spaces.degree + 1 + compat.coordinate_element(self.grid.mesh).degree
+
+    def _refuse_partial_forms(self) -> None:
+        """Refuse a form that does not couple cells and traces, as when it is only the new term."""
+        symbols = [self._spaces.symbols() for _ in range(2)]
+        fields, tests = (split(*pair)[0] for pair in symbols)
+        arguments = {"state": (fields, tests), "adjoint": (fields, tests, fields)}
+        for name in ["state"] if self.derives_adjoint else arguments:
+            if not _overrides(type(self.forms), name, HDGForms):
+                continue
+            used = self._written(name, *arguments[name]).coefficients()
+            if not {symbol for pair in symbols for symbol in pair} <= set(used):
+                raise InputError(
+                    f"{type(self.forms).__name__}.{name} leaves out the traces or the cells' "
+                    f"fields, so it is no whole equation. Add your term to super().{name}(...)."
+                )
 
     def _unused_data(self) -> list[str]:
         """A remark on each datum that was given, and that the changed forms leave out."""

@@ -153,13 +153,15 @@ class OptimalitySystem:
     def refresh(self) -> None:
         """Take in and check the present values of the data."""
         problem, x = self.resolved, self.grid.mesh.geometry.x
-        if anywhere(self.grid.comm, not np.array_equal(x, self._checked_x)):
+        if is_new := anywhere(self.grid.comm, not np.array_equal(x, self._checked_x)):
             checks.check_cells(self.grid)
             self._checked_x = x.copy()
         problem.refresh()
         self.operators.warn_if_unstable()
         if not self.operators.changes_state:
             problem.check_anchored()
+            if is_new:
+                warn(self.grid.comm, problem.open_inlets())
         self._rebalance()
 
     @property

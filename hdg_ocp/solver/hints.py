@@ -1,15 +1,12 @@
 """What the linear solver is told about the coefficients."""
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import nodes
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.linalg.hints import Hints
-from hdg_ocp.mesh.point_values import on_sides
-from hdg_ocp.problem.equation import across
+from hdg_ocp.problem.equation import flow_and_diffusion
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere
 
@@ -30,9 +27,7 @@ def _outflows(grid: Grid, velocity: Expr, diffusion: Expr) -> Array | None:
         speed = np.linalg.norm(velocity.value)
         if not anywhere(grid.comm, speed * sizes > diffusion.value):
             return None
-    n = ufl.FacetNormal(grid.mesh)
-    pair = ufl.as_vector([ufl.dot(velocity, n), across(diffusion, n)])
-    values = on_sides(grid, pair, grid.all_sides(), nodes(grid.facet_type, 0))
-    flow, resistance = np.moveaxis(values.reshape(*grid.cell_facets.shape, 2), -1, 0)
+    values = flow_and_diffusion(grid, velocity, diffusion, grid.all_sides())
+    flow, resistance = values.reshape(2, *grid.cell_facets.shape)
     convects = (np.abs(flow) * sizes[:, None] > resistance).any(axis=1) & np.isfinite(flow).all(1)
     return np.where(convects[:, None], flow, 0) if anywhere(grid.comm, convects) else None

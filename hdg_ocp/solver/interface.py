@@ -160,7 +160,10 @@ def check_option_names(options: Mapping[str, Any]) -> None:
     """Refuse what is no option of ``Solver``."""
     known = list(inspect.signature(Solver).parameters)[1:]
     for name in options.keys() - known:
-        raise TypeError(f"{name} is no option of the solver. They are {', '.join(known)}.")
+        raise TypeError(
+            f"{name} is no option of the solver. They are {', '.join(known)}."
+            + " To refine the mesh to a tolerance, call adapt." * (name == "tolerance")
+        )
 
 
 def engine_for(problem: ControlProblem, **options: Any) -> Engine | TransientEngine:

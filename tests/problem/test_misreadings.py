@@ -14,6 +14,7 @@ from dolfinx import fem, mesh
 from problem_samples import COMM, difference, plain, side, unit
 
 import hdg_ocp as hdg
+from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.runtime import compat
 
 pytestmark = pytest.mark.three_ranks
@@ -89,6 +90,57 @@ def two_squares():
     mine = slice(None if COMM.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
     return compat.create_mesh(COMM, cells[mine], points[mine], element)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_an_inlet_without_a_condition_is_named(dim, caplog):
+    msh, along = unit(dim, 3), np.eye(dim)[0]
+    wall = hdg.Dirichlet(0, on=side(0, 0))
+
+    def remarks(velocity=-along, diffusion=0.1, boundary=(wall,), **more):
+        data = {"velocity": velocity, "diffusion": diffusion, "boundary": boundary, **more}
+        problem = hdg.ControlProblem(msh, target=1, gamma=1, **data)
+        return ResolvedProblem(problem, 0).open_inlets(), problem
+
+    (remark,), problem = remarks()
+    assert "enters at (1, " in remark
+    assert not remarks(velocity=along)[0]
+    assert not remarks(velocity=along + 0.05 * np.eye(dim)[1], diffusion=1e-6)[0]
+    assert not remarks(diffusion=1)[0]
+    assert not remarks(reaction=1)[0]
+    assert not remarks(boundary=[wall, hdg.Robin(1, on=side(0, 1))])[0]
+    with hdg.Solver(problem) as solver:
+        solver.solve()
+        solver.solve()
+    assert was_said(caplog, "The flow enters")
+
+
+@pytest.mark.parametrize("method", ["state", "adjoint"])
+def test_a_form_of_only_the_new_term_is_refused(method):
+    def alone(self, fields, tests, state=None):
+        return fields.value**3 * tests.value * self.dx
+
+    forms = type("Alone", (hdg.HDGForms,), {method: alone})
+    with pytest.raises(hdg.InputError, match=rf"Add your term to super\(\).{method}"):
+        hdg.solve(hdg.ControlProblem(unit(2, 2), target=1, gamma=1), forms=forms)
+
+
+def test_first_mistakes_name_their_cure():
+    msh = unit(2, 2)
+    mistakes = {
+        "A wall is for FluxControl": {"target": hdg.Target(1, on=side(0, 0))},
+        "never the index": {"boundary": [hdg.Dirichlet(0, on=np.array([3, 5]))]},
+        "By default the state is 0": {"control": hdg.FluxControl(on=side(0, 0))},
+        "Use np.sin": {"source": lambda x: ufl.sin(x[0])},
+    }
+    for cure, arguments in mistakes.items():
+        with pytest.raises(hdg.InputError, match=cure):
+            hdg.ControlProblem(msh, **{"target": 1, "gamma": 1, **arguments})
+    domain = tagged()
+    with pytest.raises(hdg.InputError, match="write facet_tags="):
+        hdg.Domain(domain.mesh, domain.facet_tags)
+    with pytest.raises(TypeError, match="call adapt"):
+        hdg.solve(hdg.ControlProblem(msh, target=1, gamma=1), tolerance=1e-3)
 
 
 def test_a_body_that_nothing_anchors():

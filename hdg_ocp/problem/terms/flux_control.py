@@ -25,6 +25,7 @@ class FluxControl(AnyControl):
         equation.refuse_overlap(
             region.mask & equation.has_value,
             "The FluxControl and a Dirichlet condition",
-            "A flux has no effect there: give boundary= a list that leaves those facets out.",
+            "A flux has no effect there: give boundary= a list that leaves those facets out. "
+            "By default the state is 0 on the whole boundary.",
         )
         return Channel(region)
