@@ -37,5 +37,5 @@ for name in sys.argv[1:] or PICTURES:
         subprocess.run([sys.executable, *command], check=True)
         picture = Image.open(Path(folder, drawn)).convert("RGB")
     picture.thumbnail(LARGEST, Image.Resampling.LANCZOS)
-    small = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2)
+    small = picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=2)
     small.save(ROOT / "docs/gallery" / f"{name}.png", optimize=True)
