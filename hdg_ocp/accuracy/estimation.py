@@ -15,7 +15,7 @@ from hdg_ocp.condensation.spaces import MAX_DEGREE
 from hdg_ocp.errors import AccuracyWarning, InputError
 from hdg_ocp.mesh.domain import Domain
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import parallel_work
+from hdg_ocp.runtime.parallel import log, parallel_work, quiet
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solution.results import Solution
 from hdg_ocp.solution.snapshot import Origin
@@ -45,8 +45,8 @@ class Estimate:
 def estimate(solution: Solution) -> Estimate:
     """Estimate the error of an optimal cost by dual-weighted residuals. Collective.
 
-    The residuals come from the forms that gave the solution. Their weights come from a solve of
-    one degree more on the same mesh, so this takes more time and memory than the solution did.
+    The residuals come from the forms that gave the solution. Their weights come from a rough
+    solve of one degree more on the same mesh, so this takes more memory than the solution did.
     """
     found, _, _, origin = assess(solution)
     warn_of_cut_regions(solution.problem.domain, origin)
@@ -63,7 +63,9 @@ def assess(solution: Solution) -> tuple[Estimate, Array, Roughness, Origin]:
             "A Function in the data, or the mesh, has changed since this solution was computed. "
             "Call estimate before changing it, or solve again."
         )
+    log(grid.comm, "estimating the error")
     with (
+        quiet(),
         parallel_work(grid.comm),
         origin.inputs.restored(),
         closing(Engine(solution.problem, **_richer(solution.degree, origin.options))) as engine,

@@ -15,19 +15,14 @@ more than the square of that error.
 """
 
 import numpy as np
-from dolfinx import fem, la
 
-from hdg_ocp.condensation.blocks import CELL, LOAD, TRACE
 from hdg_ocp.condensation.broken import broken_element, nodes
-from hdg_ocp.condensation.local_solver import LocalSolver
-from hdg_ocp.condensation.spaces import Iterate
-from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import sum_shared
 from hdg_ocp.scheme.optimality import ADJOINT, STATE, OptimalitySystem
 from hdg_ocp.solution.results import Solution
 from hdg_ocp.solution.snapshot import Origin
 from hdg_ocp.solver.kinks import Kinks
+from hdg_ocp.solver.residual import Residual
 from hdg_ocp.solver.start import take_start
 
 # Values by cell, and by facet.
@@ -46,7 +41,14 @@ def weighted_residuals(
     """
     for penalty in system.resolved.constraints:
         penalty.stiffness.value = 0
-    residual = _Residual(system, origin.options["condense"])
+    of_models = Residual(system, system.linearise(as_step=True)[0])
+    kinks = Kinks(system, system.law_models.values(), system.adjoint_values)
+    kinks.refresh()
+
+    def residual() -> Pair:
+        kinks.follow_iterate()
+        return of_models()
+
     better, at_better = system.iterate.get(), residual()
     lagrangian = sum(system.cost_parts().values())
     lagrangian += system.grid.comm.allreduce(_weighted(system, at_better, better, STATE).sum())
@@ -69,38 +71,6 @@ def _embedded(system: OptimalitySystem, solution: Solution, origin: Origin) -> P
     )
     system.iterate.set(cells, traces)
     return cells, traces
-
-
-class _Residual:
-    """The optimality system's residual at its iterate, for each test function."""
-
-    def __init__(self, system: OptimalitySystem, is_local: bool) -> None:
-        self._system, grid, blocks = system, system.grid, system.linearise(as_step=True)[0]
-        self._kinks = Kinks(system, system.law_models.values(), system.adjoint_values)
-        self._kinks.refresh()
-        self._local = LocalSolver(grid, blocks) if is_local else None
-        rows = () if is_local else (CELL, TRACE)
-        self._forms = [jit.form(grid.comm, blocks[row, LOAD], grid.entity_maps) for row in rows]
-
-    def __call__(self) -> Pair:
-        system = self._system
-        self._kinks.follow_iterate()
-        cells, traces = self._loads()
-        if system.points:
-            system.points.add_load(system.iterate.get()[0], cells)
-        return -cells, -traces
-
-    def _loads(self) -> Pair:
-        if local := self._local:
-            cells, traces = local.new_cell_values(), local.new_traces()
-            local.eliminate(load=traces, solution=cells, loads_only=True)
-            return cells, sum_shared(local.grid.facet_map, traces)
-        rows = Iterate(self._system.spaces)
-        for function, form in zip(rows.functions, self._forms, strict=True):
-            fem.assemble_vector(function.x.array, form)
-            function.x.scatter_reverse(la.InsertMode.add)
-            function.x.scatter_forward()
-        return rows.get()
 
 
 def _weighted(system: OptimalitySystem, rows: Pair, weights: Pair, equation: int) -> Array:

@@ -6,7 +6,7 @@ import hdg_ocp as hdg
 from hdg_ocp.accuracy.adaptation import MAX_UNKNOWNS
 from hdg_ocp.case import Case, memory
 from hdg_ocp.runtime.memory import available
-from hdg_ocp.runtime.parallel import log, warn
+from hdg_ocp.runtime.parallel import warn
 
 # Beyond this many trace unknowns, the error is estimated only if the case asks for it.
 ESTIMATE_UP_TO = 300_000
@@ -29,7 +29,6 @@ def cost_error(case: Case, solution: hdg.Solution) -> float | None:
     is_cheap = unknowns <= min(ESTIMATE_UP_TO, _room(case, solution.problem))
     if not case.accuracy.get("estimate", is_cheap):
         return None
-    log(comm, "estimating the error")
     try:
         return hdg.estimate(solution).cost_error
     except (hdg.InputError, hdg.ConvergenceError) as error:

@@ -1,6 +1,7 @@
 """The forms of a 2x2 block system, and what finds their kernels in the cache."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -37,6 +38,15 @@ def outline(blocks: Blocks, block: Block) -> Outline:
         return blocks.outlines[block]
     form = blocks[block]
     return Outline(form.signature(), [*form.coefficients()], [*form.constants()], form.integrals())
+
+
+def loads_of(blocks: Blocks) -> Blocks:
+    """The right-hand sides alone."""
+    if not isinstance(blocks, DerivedBlocks):
+        return {block: blocks[block] for block in blocks if LOAD in block}
+    loads = copy(blocks)
+    loads.outlines = {block: its for block, its in blocks.outlines.items() if LOAD in block}
+    return loads
 
 
 class DerivedBlocks(Blocks):

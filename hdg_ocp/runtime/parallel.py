@@ -98,6 +98,20 @@ def log(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
         logger.log(level, message)
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Leave out the progress of an inner solve, unless all details are wanted."""
+
+    def shows(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO or logger.isEnabledFor(logging.DEBUG)
+
+    logger.addFilter(shows)
+    try:
+        yield
+    finally:
+        logger.removeFilter(shows)
+
+
 def warn(comm: MPI.Comm, remarks: Iterable[str]) -> None:
     """Log each of some remarks once, as a warning."""
     for remark in dict.fromkeys(remarks):

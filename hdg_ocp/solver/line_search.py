@@ -3,15 +3,10 @@
 from itertools import chain
 
 import numpy as np
-from dolfinx import fem, la
 
-from hdg_ocp.condensation.broken import values_of
-from hdg_ocp.condensation.kernels import CELL, LOAD, TRACE, Blocks
 from hdg_ocp.condensation.spaces import Iterate
 from hdg_ocp.mesh.integrals import Integrals
-from hdg_ocp.runtime import jit
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import norm
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.kinks import Kinks
 
@@ -88,31 +83,3 @@ class DualSearch:
             else:
                 long, rising = length, slope
         return length
-
-
-class ResidualSize:
-    """The Euclidean norm of the whole residual, which short Newton steps always lower."""
-
-    def __init__(self, system: OptimalitySystem, blocks: Blocks, with_points: bool = False) -> None:
-        self._with_points = with_points and bool(system.points)
-        self._system, self._grid, grid = system, system.grid, system.grid
-        self._forms = [
-            jit.form(grid.comm, blocks[row, LOAD], grid.entity_maps) for row in (CELL, TRACE)
-        ]
-        self._rows = Iterate(system.spaces).functions
-        owned = slice(grid.facet_map.size_local)
-        free = grid.facet_cells[owned][~system.resolved.fixed[owned]]
-        self._counted = (slice(grid.num_cells), free)
-
-    def __call__(self) -> float:
-        """Its value at the system's iterate."""
-        for rows, form in zip(self._rows, self._forms, strict=True):
-            rows.x.array[:] = 0
-            fem.assemble_vector(rows.x.array, form)
-            rows.x.scatter_reverse(la.InsertMode.add)
-            rows.x.scatter_forward()
-        cells, traces = map(values_of, self._rows, self._counted)
-        if self._with_points:
-            self._system.points.add_load(self._system.iterate.get()[0], cells)
-        with np.errstate(over="ignore"):
-            return norm(self._grid.comm, cells, traces)

@@ -14,7 +14,8 @@ from hdg_ocp.runtime.timing import Timer
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.interior_point import InteriorPath
 from hdg_ocp.solver.kinks import Kinks
-from hdg_ocp.solver.line_search import DualSearch, ResidualSize, Step
+from hdg_ocp.solver.line_search import DualSearch, Step
+from hdg_ocp.solver.residual import Residual
 from hdg_ocp.solver.sensors import LinearSystem
 
 MAX_STEPS = 150
@@ -48,9 +49,7 @@ class Newton:
         self._comm = system.grid.comm
         self._kinks = Kinks(system, system.law_models.values(), system.adjoint_values)
         self._dual_search = DualSearch(system, self._kinks) if system.law_models else None
-        self._residual_size = (
-            None if system.forms_are_linear() else ResidualSize(system, blocks, with_points=True)
-        )
+        self._residual_size = None if system.forms_are_linear() else Residual(system, blocks).size
         self._last_gamma = 0.0
 
     def solve(
@@ -203,7 +202,7 @@ class Newton:
         if len(self._outcomes) < MAX_STEPS:
             return
         cure = "Use a larger gamma or a finer mesh"
-        if self._residual_size:
+        if self._residual_size is not None:
             cure = (
                 "Check that the changed forms have a solution; smooth or weaken their nonlinearity"
             )

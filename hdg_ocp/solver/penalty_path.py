@@ -6,6 +6,7 @@ a stiff penalty on a fine mesh, an interior path leads to the end. Both work aro
 the rest of the problem.
 """
 
+import logging
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ import numpy as np
 
 from hdg_ocp.errors import ConvergenceError, InputError
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import log
+from hdg_ocp.runtime.parallel import log, quiet
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.interior_point import InteriorPath
 from hdg_ocp.solver.kinks import Kinks
@@ -76,6 +77,7 @@ class PenaltyPath:
         self._follow_interior_path()
 
     def _stiffen(self, stiffness: float) -> None:
+        log(self._comm, f"bounds on the state: raising the penalty to {stiffness:.1e}")
         self._stiffness = stiffness
         for penalty in self._penalties:
             penalty.stiffness.value = stiffness
@@ -121,7 +123,8 @@ class PenaltyPath:
     def _solve(self) -> Step:
         before = self._system.iterate.get()
         try:
-            self._solve_rest()
+            with quiet():
+                self._solve_rest()
         except ConvergenceError as error:
             # The forces have outgrown double precision, while they still leave most of the work.
             self._system.iterate.set(*before)
@@ -129,11 +132,8 @@ class PenaltyPath:
                 raise InputError(self._infeasible()) from error
             raise
         self._is_solved = True
-        log(
-            self._comm,
-            f"state bounds: stiffness {self._stiffness:.1e}, excess {self._overshoot():.1e} times "
-            f"the tolerance, mismatch {self._mismatch():.1e}",
-        )
+        words = f"excess {self._overshoot():.1e} tolerances, mismatch {self._mismatch():.1e}"
+        log(self._comm, f"bounds on the state: {words}", logging.DEBUG)
         return self._system.iterate.get()
 
     def _state(self) -> Array:

@@ -20,7 +20,7 @@ from hdg_ocp.scheme.derivatives import split_rows
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solver.engine import Engine
 from hdg_ocp.solver.interface import check_option_names, engine_for
-from hdg_ocp.solver.line_search import ResidualSize
+from hdg_ocp.solver.residual import Residual
 from hdg_ocp.solver.transient.engine import TransientEngine
 
 
@@ -59,7 +59,8 @@ def adjoint_defect(
 
     def size(form: ufl.Form) -> float:
         rows = split_rows(exact_form(form), symbols)
-        return ResidualSize(system, {(row, LOAD): part for row, part in rows.items()})()
+        loads = {(row, LOAD): part for row, part in rows.items()}
+        return Residual(system, loads, with_points=False).size()
 
     return size(system.operators.adjoint(*arguments) - exact) / size(exact)
 

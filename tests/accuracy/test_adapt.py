@@ -34,7 +34,8 @@ def test_a_singularity_with_a_tenth_of_the_unknowns(name, n, tolerance, order):
     assert last.trace_unknowns == solution.report.trace_unknowns
     # Uniform refinement has this order in h at the singularity.
     uniform = first.trace_unknowns * (abs(first.cost / cost - 1) / tolerance) ** (2 / order)
-    assert last.trace_unknowns < min(uniform / 10, 50_000)
+    assert last.trace_unknowns < min(uniform / 10, 20_000)
+    assert len(solution.history) == 2
 
     cells = COMM.allgather(solution.problem.domain.grid.num_cells)
     assert max(cells) <= 1.1 * np.mean(cells)
@@ -78,6 +79,12 @@ def test_a_cost_of_zero_needs_no_refinement():
 def test_each_kind_of_term(name, tolerance):
     make, cost = samples.REFERENCES[name]
     assert hdg.adapt(make(4), tolerance=tolerance).cost == pytest.approx(cost, rel=tolerance)
+
+
+def test_sensors_inside_cells_take_few_meshes():
+    solution = hdg.adapt(control_samples.three_sensors(4), tolerance=1e-4, degree=2)
+    assert solution.cost == pytest.approx(samples.REFERENCES["three sensors"][1], rel=1e-4)
+    assert sum(level.trace_unknowns for level in solution.history) < 20_000
 
 
 @pytest.mark.serial

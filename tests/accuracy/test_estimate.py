@@ -10,6 +10,7 @@ from dolfinx import fem
 from problem_samples import COMM, Cubic, constant, heated, largest, plain, unit
 
 import hdg_ocp as hdg
+from hdg_ocp.accuracy import estimation
 from hdg_ocp.accuracy.residuals import weighted_residuals
 from hdg_ocp.solver.engine import Engine
 
@@ -90,6 +91,24 @@ def test_the_weighted_residuals_add_up_to_the_difference_of_the_costs():
     engine.close()
     # The amplitudes' own residual, which has no cell, is of second order.
     assert COMM.allreduce(shares.sum()) == pytest.approx(difference, rel=1e-2)
+
+
+@pytest.mark.parametrize("name", ["Graetz, flux control", "inlet", "sparse"])
+def test_a_rough_solve_for_the_weights_is_enough(name, monkeypatch):
+    solution = hdg.solve(samples.REFERENCES[name][0](20), method="multigrid")
+    rough = hdg.estimate(solution)
+    monkeypatch.setattr(estimation, "GAIN", 0)
+    exact = hdg.estimate(solution)
+    assert rough.cost_error != exact.cost_error
+    assert rough.cost_error == pytest.approx(exact.cost_error, rel=0.02)
+    assert rough.indicator_sum == pytest.approx(exact.indicator_sum, rel=0.05)
+
+
+def test_the_inner_solve_logs_nothing(caplog):
+    solution = hdg.solve(samples.sparse(4))
+    with caplog.at_level("INFO", "hdg_ocp"):
+        hdg.estimate(solution)
+    assert caplog.messages == ["estimating the error"] * (COMM.rank == 0)
 
 
 def test_later_changes_of_the_data():
