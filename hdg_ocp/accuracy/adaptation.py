@@ -10,7 +10,7 @@ import numpy as np
 from hdg_ocp.accuracy.carrying import Carrier, Start
 from hdg_ocp.accuracy.estimation import Estimate, assess, warn_of_cut_regions
 from hdg_ocp.accuracy.marking import refined
-from hdg_ocp.accuracy.refinement import check_refinable
+from hdg_ocp.accuracy.refinement import Refinement, check_refinable
 from hdg_ocp.accuracy.regions import cuts, seems_curved
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.spaces import Spaces
@@ -65,10 +65,10 @@ def adapt(
                 _compile_multigrid(grid, solution.degree)
             max_facets = max_unknowns / unknowns * grid.facet_map.size_global
             aim = AIM * goal * found.indicator_sum / error
-            refinement = refined(solution, errors, rough, aim, max_facets)
-            if refinement is None:
+            if (finer := refined(solution, errors, rough, aim, max_facets)) is None:
                 _warn_of_limit(unknowns, max_unknowns, error / solution.cost, tolerance)
                 break
+            refinement = Refinement(grid, *finer, ghosts=not origin.options["condense"])
             domain, predicates = problem.domain, origin.predicates
             walls = [p for p, wall, name in predicates if wall and not cuts(domain, p, wall, name)]
             carrier = Carrier(refinement, domain, origin.inputs.functions(), walls)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from hdg_ocp.accuracy.refinement import Refinement, barycentric, corners_of, split, sum_at_vertices
+from hdg_ocp.accuracy.refinement import barycentric, corners_of, split, sum_at_vertices
 from hdg_ocp.accuracy.smoothness import Roughness
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.mesh.probes import Probes
@@ -38,8 +38,8 @@ SMALLEST = 1e-8
 
 def refined(
     solution: Solution, errors: Array, rough: Roughness, goal: float, max_facets: float
-) -> Refinement | None:
-    """A finer mesh on which the errors may add up to the goal. None if there is no room for one.
+) -> tuple[mesh.Mesh, np.ndarray] | None:
+    """A finer mesh that may meet the goal, and its cells' ancestors. None if there is no room.
 
     Args:
         solution: That on the present mesh.
@@ -78,7 +78,7 @@ def refined(
         msh, ancestors, facets = finer, ancestors[parents], _facets(finer)
     # Close to the limit, a mesh that still misses the goal by far is not worth its solve.
     is_futile = facets == first or (max_facets < LEAST_GROWTH * first and left > 3 * goal)
-    return None if is_futile else Refinement(grid, msh, ancestors)
+    return None if is_futile else (msh, ancestors)
 
 
 class _Prediction:

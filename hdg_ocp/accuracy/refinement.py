@@ -69,19 +69,23 @@ class Refinement:
         coarse: The coarser mesh.
         fine: The finer mesh, with each cell on the rank of its ancestor.
         ancestors: The coarse cell that holds each owned fine cell.
+        ghosts: Whether the ranks need ghost cells, as for an integral over interior facets.
 
     Attributes:
         coarse, fine: The grids of both.
         mesh: The finer mesh.
     """
 
-    def __init__(self, coarse: Grid, fine: mesh.Mesh, ancestors: NDArray[np.integer]) -> None:
+    def __init__(
+        self, coarse: Grid, fine: mesh.Mesh, ancestors: NDArray[np.integer], ghosts: bool
+    ) -> None:
         comm = coarse.comm
         numbers = ancestors + np.int64(coarse.mesh.topology.index_map(coarse.tdim).local_range[0])
         counts = comm.allgather(len(ancestors))
-        if max(counts) > IMBALANCE * np.mean(counts):
-            fine = _spread(fine)
-            numbers = _fetched(comm, numbers, np.asarray(fine.topology.original_cell_index))
+        if max(counts) > IMBALANCE * np.mean(counts) or (ghosts and comm.size > 1):
+            fine = _spread(fine, ghosts)
+            owned = fine.topology.index_map(coarse.tdim).size_local
+            numbers = _fetched(comm, numbers, np.asarray(fine.topology.original_cell_index)[:owned])
         self.coarse, self.mesh, self.fine = coarse, fine, Grid.of(fine)
         self._needed, self._places = np.unique(numbers, return_inverse=True)
 
@@ -117,12 +121,13 @@ def barycentric(corners: Array, points: Array) -> Array:
     return np.concatenate([1 - weights.sum(axis=1, keepdims=True), weights], axis=1).swapaxes(1, 2)
 
 
-def _spread(msh: mesh.Mesh) -> mesh.Mesh:
+def _spread(msh: mesh.Mesh, ghosts: bool) -> mesh.Mesh:
     """The same mesh, partitioned anew."""
     nodes, index_map = compat.geometry_dofmap(msh), msh.geometry.index_map()
     cells = index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
     points = msh.geometry.x[: index_map.size_local, : msh.geometry.dim].copy()
-    return compat.create_mesh(msh.comm, cells, points, msh.ufl_domain().ufl_coordinate_element())
+    element = msh.ufl_domain().ufl_coordinate_element()
+    return compat.create_mesh(msh.comm, cells, points, element, ghosts)
 
 
 def _fetched(comm: MPI.Comm, rows: NDArray, numbers: NDArray) -> NDArray:

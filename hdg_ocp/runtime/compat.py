@@ -39,9 +39,15 @@ def create_facet_mesh(msh: mesh.Mesh) -> tuple[mesh.Mesh, NDArray[np.int32], Any
     return submesh, cells, {submesh: cells}, nodes
 
 
-def create_mesh(comm: Any, cells: NDArray, points: NDArray, element: Any) -> mesh.Mesh:
-    """Distribute cells and points as a mesh without ghost cells."""
-    return mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element))
+def create_mesh(
+    comm: Any, cells: NDArray, points: NDArray, element: Any, ghosts: bool = False
+) -> mesh.Mesh:
+    """Distribute cells and points as a mesh, by default without ghost cells."""
+    options = {}
+    if ghosts:
+        shared = (mesh.GhostMode.shared_facet, *[2] * (VERSION >= (0, 11)))
+        options["partitioner"] = mesh.create_cell_partitioner(*shared)
+    return mesh.create_mesh(comm, cells, x=points, e=ufl.Mesh(element), **options)
 
 
 def expression_entities(entities: NDArray[np.int32]) -> NDArray[np.int32]:

@@ -189,6 +189,22 @@ def test_the_whole_problem_is_carried_and_nothing_compiled_again(monkeypatch):
     assert hdg.estimate(solution).cost_error == pytest.approx(solution.history[-1].cost_error)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_form_that_couples_neighbouring_cells():
+    """It needs ghost cells, which DOLFINx's refinement drops."""
+
+    class Jumps(hdg.HDGForms):
+        def state(self, fields, tests):
+            jumps = ufl.jump(fields.value) * ufl.jump(tests.value) * ufl.dS(self.mesh)
+            return super().state(fields, tests) + jumps
+
+    problem = samples.mother(4)
+    solution = hdg.adapt(problem, tolerance=0.1, degree=0, forms=Jumps, condense=False)
+    assert len(solution.history) > 1
+    error = samples.REFERENCES["mother problem"][1] - solution.cost
+    assert solution.history[-1].cost_error == pytest.approx(error, rel=0.3)
+
+
 def test_a_wall_keeps_its_facets_where_cells_are_tiny():
     """Within 1e-3 of the corner, np.isclose holds on both walls."""
     msh = unit(2, 2)
