@@ -1,6 +1,7 @@
 """Ordinary problems that are hard for an iterative solver. The tests solve small versions of them.
 
-Each is a function of the dimension and of n, the number of cells along a side.
+Each is a function of the dimension and of n, the number of cells along a side of a square
+or cube. Other shapes have about as many cells.
 """
 
 from collections.abc import Callable
@@ -52,7 +53,8 @@ def uniform(dim: int, n: int, **data: Any) -> ControlProblem:
 
 def channel(dim: int, n: int, cubes: bool = False) -> ControlProblem:
     """A channel or duct that is heated through its floor, on cells graded towards its walls."""
-    msh = box(*((4 * n, n) if dim == 2 else (2 * n, n, n)), cubes=cubes)
+    counts = (2 * n, n // 2) if dim == 2 else (3 * n // 2, 3 * n // 4, 3 * n // 4)
+    msh = box(*counts, cubes=cubes)
     points, grading = msh.geometry.x, 3 if dim == 2 else 2.5
     points[:, 0] *= 4
     points[:, 1:dim] = (1 + np.tanh(grading * (2 * points[:, 1:dim] - 1)) / np.tanh(grading)) / 2

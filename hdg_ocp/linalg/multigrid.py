@@ -37,8 +37,9 @@ STEERING = ("ksp_type", "ksp_gmres", "pc_type", "mg_levels_pc_type")
 NOTHING: Options = {"ksp_type": "preonly", "pc_type": "none"}
 TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
 # A plain sweep can amplify some errors, and GMRES prevents that.
-SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 3}
-ACCURATE_GAMG: Options = {**GAMG, "ksp_type": "fgmres", "ksp_max_it": 10, "ksp_rtol": 1e-2}
+SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "fgmres", "ksp_max_it": 3}
+ROUGH_GAMG: Options = {**GAMG, "ksp_type": "fgmres", "ksp_max_it": 4, "ksp_rtol": 0.2}
+ACCURATE_GAMG: Options = {**ROUGH_GAMG, "ksp_max_it": 10, "ksp_rtol": 1e-2}
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,11 @@ class Strength:
     patience: Patience
 
 
-CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, GAMG, ((5, 80), (8, 14)))
+CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, ROUGH_GAMG, ((5, 80), (8, 14)))
 CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=((5, 80), (8, 16)))
-STRONG = Strength(4, {2: 12, 3: 6}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, ((8, 16),))
+STRONG = Strength(2, {2: 12, 3: 4}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, ((8, 16),))
+# Fibres couple facets that are far apart.
+FIBROUS = replace(STRONG, fill=4, overlap={2: 24, 3: 6})
 STRONGEST = replace(
     STRONG,
     fill=9,
@@ -102,7 +105,8 @@ class Multigrid(Method):
         self._cell_sizes = cell_sizes
         self._is_steered = any(name.startswith(STEERING) for name in chosen)
         self._is_convective, self._has_own_cycle = hints.outflow is not None, False
-        self._ladder = [CONVECTIVE if self._is_convective else CHEAP, STRONG, STRONGEST]
+        first = CONVECTIVE if self._is_convective else CHEAP
+        self._ladder = [first, FIBROUS if hints.has_fibres else STRONG, STRONGEST]
 
     @property
     def patience(self) -> Patience:
