@@ -29,7 +29,7 @@ AFFORDABLE = {2: 1_000_000, 3: 80_000}
 
 # From this many unknowns on, the cheap cycle restarts often, which it hardly minds. Its Krylov
 # vectors would otherwise take as much memory as the matrix. GCR is FGMRES with fewer spare ones.
-LARGE = 100_000
+LARGE = 1_000_000
 SHORT: Options = {"ksp_type": "gcr", "ksp_gcr_restart": 4}
 # It does not if the user has chosen any of these.
 STEERING = ("ksp_type", "ksp_gmres", "pc_type", "mg_levels_pc_type")
@@ -65,18 +65,14 @@ class Strength:
     patience: Patience
 
 
-CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, ROUGH_GAMG, ((5, 80), (8, 14)))
-CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=((5, 80), (8, 16)))
+CHEAP = Strength(0, {2: 1, 3: 1}, TWO_SWEEPS, False, SMALL, ROUGH_GAMG, ((5, 80), (8, 10)))
+CONVECTIVE = replace(CHEAP, fill=1, coarse=ACCURATE_GAMG, patience=((5, 80), (8, 12)))
 STRONG = Strength(2, {2: 12, 3: 4}, SAFE_SWEEPS, True, AFFORDABLE, ACCURATE_GAMG, ((8, 16),))
-# Fibres couple facets that are far apart.
-FIBROUS = replace(STRONG, fill=4, overlap={2: 24, 3: 6})
 STRONGEST = replace(
-    STRONG,
-    fill=9,
-    overlap={2: 24, 3: 9},
-    sweeps={**SAFE_SWEEPS, "ksp_max_it": 6},
-    patience=(),
+    STRONG, fill=9, overlap={2: 24, 3: 9}, sweeps={**SAFE_SWEEPS, "ksp_max_it": 6}, patience=()
 )
+# Fibres couple facets that are far apart.
+FIBROUS = replace(STRONGEST, fill=4, overlap={2: 24, 3: 6}, patience=STRONG.patience)
 
 
 class Multigrid(Method):
