@@ -38,8 +38,8 @@ NOTHING: Options = {"ksp_type": "preonly", "pc_type": "none"}
 TWO_SWEEPS: Options = {**SMOOTHER, "ksp_max_it": 2}
 # A plain sweep can amplify some errors, and GMRES prevents that.
 SAFE_SWEEPS: Options = {**SMOOTHER, "ksp_type": "fgmres", "ksp_max_it": 3}
-ROUGH_GAMG: Options = {**GAMG, "ksp_type": "fgmres", "ksp_max_it": 4, "ksp_rtol": 0.2}
-ACCURATE_GAMG: Options = {**ROUGH_GAMG, "ksp_max_it": 10, "ksp_rtol": 1e-2}
+ROUGH_GAMG: Options = {**GAMG, "ksp_type": "fgmres", "ksp_max_it": 10, "ksp_rtol": 0.1}
+ACCURATE_GAMG: Options = {**ROUGH_GAMG, "ksp_rtol": 0.01}
 
 
 @dataclass(frozen=True)
