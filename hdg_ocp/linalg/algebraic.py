@@ -69,7 +69,7 @@ def set_up_gamg(ksp: PETSc.KSP, matrix: PETSc.Mat, equations: int, upwinds: bool
             smoother.setOperators(operator)
             smoother.setFromOptions()
             if level:
-                single = gamg.getMGInterpolation(level)
+                single = passing(gamg.getMGInterpolation(level))
                 prolongation = passing(_for_each(equations, single, single.getValuesCSR()))
                 cycle.setMGInterpolation(level, prolongation)
                 operator = passing(operator.ptap(prolongation))

@@ -108,6 +108,15 @@ def test_short_restarts_cost_few_iterations(monkeypatch):
     assert most_iterations(problem) <= long + 2
 
 
+@pytest.mark.filterwarnings("error:PETSc did not use")
+@pytest.mark.parametrize("options", [{}, {"ksp_gmres_restart": 20}])
+def test_a_large_problem_leaves_the_cheap_cycle_as_soon_as_a_small_one(options, monkeypatch):
+    problem = hard.rock(2, 48)
+    small = most_iterations(problem, gammas=[1e-2])
+    monkeypatch.setattr(multigrid, "LARGE", 0)
+    assert most_iterations(problem, gammas=[1e-2], petsc_options=options) <= small + 2
+
+
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("seed", [7, 8])
 @pytest.mark.parametrize("method", ["multigrid", "fieldsplit"])

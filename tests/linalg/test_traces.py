@@ -4,11 +4,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 from problem_samples import unit
 
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.spaces import Spaces
 from hdg_ocp.linalg import multigrid
+from hdg_ocp.linalg.coarse import CoarseSpace
+from hdg_ocp.linalg.native import library_for
+from hdg_ocp.linalg.subdomain import Product, Subdomain
 from hdg_ocp.linalg.traces import TraceSystem
 from hdg_ocp.runtime.parallel import sum_shared
 from hdg_ocp.runtime.timing import Timer
@@ -47,4 +51,37 @@ def test_it_solves_the_summed_system_and_its_transpose(cell, n, degree, names, m
         load = summed(np.einsum("cji,cj->ci" if transposed else "cij,cj->ci", matrices, by_cell))
         found, _ = system.solve(sum_shared(grid.facet_map, load), None, 1e-12, transposed)
         assert grid.comm.allreduce(np.abs(found - exact).max(initial=0), op=MPI.MAX) < 1e-9
+    system.close()
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(("cell", "n", "degree"), [(2, 1, 1), (3, 3, 1), ("quadrilateral", 4, 2)])
+@pytest.mark.parametrize("is_split", [False, True])
+def test_the_coarse_correction_is_a_projection(cell, n, degree, is_split):
+    """So the product, both transfers and the Galerkin operator agree, multipliers included."""
+    grid = Grid.of(msh := unit(cell, n))
+    spaces, random = Spaces(grid, degree, "yz"), np.random.default_rng(msh.comm.rank)
+    size = grid.cell_facets.shape[1] * spaces.facet_size
+    matrices = np.eye(size) + random.uniform(-1, 1, (grid.num_cells, size, size)) / size
+    x = grid.midpoints(grid.tdim - 1, np.arange(grid.num_facets))[:, 0]
+    system = TraceSystem(spaces, x < 1e-9, "direct", {}, Timer(grid.comm))
+    system.begin()
+    if grid.num_cells:
+        system.add(np.arange(grid.num_cells, dtype=np.int32), matrices)
+    system.finish(np.ones((grid.num_facets, spaces.facet_size)))
+    subdomain, sizes = Subdomain(matrix := system._matrix), np.ones(grid.num_cells)
+    multipliers, sizes = (None, sizes) if is_split else (x > 1 - 1e-9, None)
+    space = CoarseSpace(spaces, system._layout, subdomain, multipliers, sizes)
+    exact = PETSc.KSP().create(grid.comm)
+    exact.setOperators(space.matrix)
+    exact.getPC().setType("redundant")
+    exact.setTolerances(rtol=1e-13)
+    load, once, twice, image = (matrix.createVecRight() for _ in range(4))
+    load.array[:] = random.random(load.getLocalSize())
+    space.correct(exact, load, once)
+    Product(library_for(spaces), subdomain).mult(matrix, once, load)
+    matrix.mult(once, image)
+    space.correct(exact, load, twice)
+    assert (load - image).norm() < 1e-13 * image.norm()
+    assert (twice - once).norm() < 1e-10 * once.norm()
     system.close()

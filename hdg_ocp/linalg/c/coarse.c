@@ -62,7 +62,7 @@ void hdg_prolong(const hdg_coarse* c, const double* restrict coarse, double* res
   }
 }
 
-/* A facet's rows of A P. Its two cells have fewer than `MOST` corners of facets. */
+/* A facet's rows of A P. The facets of its two cells have fewer than `MOST` corners. */
 enum { MOST = 64 };
 typedef struct {
   int count;

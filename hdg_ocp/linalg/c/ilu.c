@@ -15,7 +15,7 @@
 
 /* A run may reach past the end of a column. What it finds there is never used. */
 enum { RUN = HDG_ILU_RUN, RUNS = (SIZE + RUN - 1) / RUN, HEIGHT = RUNS * RUN };
-#define RUN_OF(type) type __attribute__((vector_size(RUN * sizeof(type)), aligned(2), may_alias))
+#define RUN_OF(type) type __attribute__((vector_size(RUN * sizeof(type)), aligned(sizeof(type)), may_alias))
 typedef RUN_OF(float) run;
 typedef RUN_OF(uint32_t) bits;
 typedef RUN_OF(uint16_t) short_run;
