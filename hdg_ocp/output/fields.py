@@ -147,9 +147,9 @@ class ResultFields:
         if law is None:
             u = self.function(name, entities[inside], points)[..., 0]
         elif control.dual is not None and control.dual.function_space.mesh is region.mesh(grid):
-            u = law.at_points(self._values(control.dual, entities[inside], points)[..., 0], datum)
+            u = law.on_arrays(datum)(self._values(control.dual, entities[inside], points)[..., 0])
         else:
-            u = law.at_points(datum(control.dual), datum)
+            u = law.on_arrays(datum)(datum(control.dual))
         values = np.full((len(entities), len(points), 2), np.nan)
         at_bound = np.zeros(u.shape, dtype=bool)
         for bound in (law.lower, law.upper) if law else ():

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -18,6 +18,8 @@ from hdg_ocp.runtime.parallel import collective
 GIB = 2**30
 # The GiB that all ranks together keep in memory, unless the user says otherwise or fewer are free.
 BUDGET = 2
+# Work on a tape takes as many rows at a time as have about this many numbers.
+BLOCK = 2**15
 
 
 class Spilled:
@@ -37,15 +39,19 @@ class Spilled:
     def __len__(self) -> int:
         return self._rows
 
-    def __getitem__(self, row: int) -> Array:
-        values = np.empty(self._width)
-        self._file.seek(8 * self._width * range(self._rows)[row])
-        self._file.readinto(values.data)
+    def __getitem__(self, rows: int | slice) -> Array:
+        values = np.empty((*self._seek(rows), self._width))
+        self._file.readinto(values.reshape(-1).data)
         return values
 
-    def __setitem__(self, row: int, values: Array) -> None:
-        self._file.seek(8 * self._width * range(self._rows)[row])
-        self._file.write(np.ascontiguousarray(values, dtype=np.float64).data)
+    def __setitem__(self, rows: int | slice, values: Any) -> None:
+        values = np.broadcast_to(values, (*self._seek(rows), self._width))
+        self._file.write(np.ascontiguousarray(values, dtype=np.float64).reshape(-1).data)
+
+    def _seek(self, rows: int | slice) -> tuple[int, ...]:
+        chosen = range(self._rows)[rows]
+        self._file.seek(8 * self._width * (chosen.start if isinstance(chosen, range) else chosen))
+        return (len(chosen),) if isinstance(chosen, range) else ()
 
 
 Tape: TypeAlias = Array | Spilled
@@ -80,11 +86,70 @@ class Tapes:
         with collective(self._comm):
             if 8 * rows * width > self.left:
                 return Spilled(rows, width)
-            self.left -= 8 * rows * width
-            return np.zeros((rows, width))
+            tape = np.zeros((rows, width))
+        self._take(tape.nbytes)
+        weakref.finalize(tape, self._take, -tape.nbytes)
+        return tape
+
+    def _take(self, size: int) -> None:
+        self.left -= size
+
+
+def blocks(rows: int, width: int) -> list[slice]:
+    """The rows of a tape, a few at a time."""
+    count = 1 + BLOCK // (width + 1)
+    return [slice(first, min(first + count, rows)) for first in range(0, rows, count)]
 
 
 def combine(result: Tape, *terms: tuple[float, Tape]) -> None:
     """Set a tape to a sum of multiples of tapes, of which it may be one."""
-    for row in range(len(result)):
-        result[row] = sum(factor * tape[row] for factor, tape in terms)  # type: ignore[assignment]
+    for rows in blocks(len(result), len(result[0])):
+        result[rows] = sum(factor * tape[rows] for factor, tape in terms)
+
+
+class Stack:
+    """Up to ``capacity`` tapes of one shape, which are read together.
+
+    Attributes:
+        count: How many it holds.
+    """
+
+    def __init__(self, tapes: Tapes, capacity: int, rows: int, width: int) -> None:
+        self._tape, self._shape = tapes.new(capacity * rows, width), (capacity, rows, width)
+        self._blocks, self.count = blocks(rows, width), 0
+
+    def __getitem__(self, rows: slice) -> Array:
+        """Some rows of each tape, joined into one."""
+        if isinstance(self._tape, Spilled):
+            return np.array([self._tape[self._in(i, rows)].ravel() for i in range(self.count)])
+        chosen = self._tape.reshape(self._shape)[: self.count, rows]
+        return chosen.reshape(self.count, chosen[0].size)
+
+    def _in(self, number: int, rows: slice) -> slice:
+        return slice(rows.start + number * self._shape[1], rows.stop + number * self._shape[1])
+
+    def append(self, tape: Tape) -> None:
+        """Add a copy of a tape."""
+        for rows in self._blocks:
+            self._tape[self._in(self.count, rows)] = tape[rows]
+        self.count += 1
+
+    def products(self, tape: Tape, by_row: Array, by_column: Array) -> Array:
+        """The weighted sum of each tape times another."""
+        weighted = ((rows, by_row[rows, None] * by_column * tape[rows]) for rows in self._blocks)
+        return sum((self[rows] @ values.ravel() for rows, values in weighted), np.zeros(self.count))
+
+    def combination(self, factors: Array, rows: slice) -> Array:
+        """Some rows of a sum of multiples of the tapes."""
+        return (factors @ self[rows]).reshape(rows.stop - rows.start, self._shape[2])
+
+    def add_to(self, tape: Tape, factors: Array) -> None:
+        """Add such a sum to another tape."""
+        for rows in self._blocks:
+            tape[rows] += self.combination(factors, rows)
+
+    def collapse(self, factors: Array) -> None:
+        """Hold only such a sum."""
+        for rows in self._blocks:
+            self._tape[rows] = self.combination(factors, rows)
+        self.count = 1

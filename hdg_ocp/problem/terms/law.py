@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.mesh.point_values import at_nodes
 from hdg_ocp.mesh.region import Region
+from hdg_ocp.problem.terms.ramps import Law
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere
 
@@ -51,16 +52,14 @@ class ControlLaw:
             return self(z)
         return ufl.conditional(ufl.gt(region.indicator(grid), 0.5), self(z), 0)
 
-    def at_points(self, z: Array, values_of: Callable[[Expr], Array]) -> Array:
-        """The same law on arrays, where the bounds hold to the last bit."""
-        if self.sparsity is not None:
-            z = np.sign(z) * np.maximum(np.abs(z) - values_of(self.sparsity), 0)
-        u = z / (values_of(self.weight) * values_of(self.gamma))
-        if self.lower is not None:
-            u = np.maximum(u, values_of(self.lower))
-        if self.upper is not None:
-            u = np.minimum(u, values_of(self.upper))
-        return u
+    def on_arrays(self, values_of: Callable[[Expr], Array]) -> Law:
+        """The same law, with its data at some points."""
+        return Law(
+            values_of(self.weight) * values_of(self.gamma),
+            -np.inf if self.lower is None else values_of(self.lower),
+            np.inf if self.upper is None else values_of(self.upper),
+            None if self.sparsity is None else values_of(self.sparsity),
+        )
 
     def mapped(self, change: Callable[[Expr], Expr]) -> Self:
         """The law with a change made to each of its data."""
@@ -76,7 +75,7 @@ class ControlLaw:
             return value.value if is_constant else at_nodes(grid, value, region, degree)
 
         is_there = z.function_space.mesh is region.mesh(grid)
-        values = self.at_points(region.values(grid, z) if is_there else values_of(z), values_of)
+        values = self.on_arrays(values_of)(region.values(grid, z) if is_there else values_of(z))
         return region.function(grid, degree, values, "control")
 
 

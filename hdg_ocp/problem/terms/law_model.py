@@ -2,7 +2,6 @@
 
 import numpy as np
 import ufl
-from ufl.core.expr import Expr
 
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import at_quadrature
@@ -14,7 +13,7 @@ from hdg_ocp.runtime.arrays import Array
 
 
 class LawModel(RampModel):
-    """A law is one ramp at each point, or with sparsity two: one for each sign of the control.
+    """The ramps of a law.
 
     Args:
         law: The law.
@@ -37,20 +36,11 @@ class LawModel(RampModel):
 
     def ramps(self) -> Ramps:
         """The law, with the present values of its data."""
-        law, grid, region = self._law, self._grid, self.region
-
-        def values(datum: Expr | None, absent: float = 0) -> Array:
-            if datum is None:
-                return np.full(self._shape[1:], absent)
-            return at_quadrature(self._measures, datum, region)
-
-        lower, upper, shift = values(law.lower, -np.inf), values(law.upper, np.inf), values(None)
-        if law.sparsity is not None:
-            lower, upper = (np.array([np.maximum(b, 0), np.minimum(b, 0)]) for b in (lower, upper))
-            shift = np.multiply.outer([1, -1], values(law.sparsity))
+        grid, region = self._grid, self.region
+        law = self._law.on_arrays(lambda datum: at_quadrature(self._measures, datum, region))
         weights = region.weights(grid, *self._rule) * region.counted(grid)[:, None]
-        parts = (law.gamma.value * values(law.weight), shift, lower, upper, weights)
-        return Ramps(*map(self._flat, parts))
+        each = [np.broadcast_arrays(*ramp._replace(weights=weights)) for ramp in law.ramps()]
+        return Ramps(*map(np.ravel, zip(*each, strict=True)))
 
     def argument(self, fields: Nodal) -> Array:
         """What the law takes from the adjoint."""

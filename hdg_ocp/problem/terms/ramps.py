@@ -1,6 +1,7 @@
 """Functions with kinks at quadrature points, and the linear models that stand in for them."""
 
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from ufl.core.expr import Expr
@@ -19,7 +20,7 @@ class Ramps(NamedTuple):
     shift: Array
     lower: Array
     upper: Array
-    weights: Array
+    weights: Any = None
 
     def free(self, z: Array) -> Array:
         """Their values without the bounds."""
@@ -34,6 +35,52 @@ class Ramps(NamedTuple):
         value = self(z)
         is_free = (value == self.free(z)) & (self.lower < self.upper)
         return is_free / self.price, np.where(is_free, -self.shift / self.price, value)
+
+    def rounded(self, z: Array, barrier: Array) -> tuple[Array, Array]:
+        """Their values and slopes if each bound repels like -barrier log(distance)."""
+        free, width = self.free(z), 4 * barrier / self.price
+        value, slope = self(z), 0 * z
+        for side, inside in ((1, free - self.lower), (-1, self.upper - free)):
+            root = np.sqrt(inside**2 + width)
+            push = width / (root + np.abs(inside))
+            value += side * push / 2
+            slope += np.sign(inside) * (1 - push / root)
+        return value, np.maximum(slope, 0) / (2 * self.price)
+
+
+class Law(NamedTuple):
+    """A control's law on arrays: the u within the bounds that minimises cost(u) - z u."""
+
+    price: Any
+    lower: Any
+    upper: Any
+    sparsity: Any
+
+    def ramps(self) -> list[Ramps]:
+        """It is one ramp, or with a sparsity the sum of two: one for each sign of the control."""
+        price, lower, upper, sparsity = self
+        if sparsity is None:
+            return [Ramps(price, np.zeros(()), lower, upper)]
+        return [
+            Ramps(price, sign * sparsity, side(lower, 0), side(upper, 0))
+            for sign, side in ((1, np.maximum), (-1, np.minimum))
+        ]
+
+    def __call__(self, z: Array) -> Array:
+        """The control, which keeps its bounds to the last bit."""
+        return reduce(np.add, (ramp(z) for ramp in self.ramps()))
+
+    def slope(self, z: Array) -> Array:
+        """Its derivative."""
+        return reduce(np.maximum, (ramp.tangent(z)[0] for ramp in self.ramps()))
+
+    def rounded(self, z: Array, barrier: Array) -> Array:
+        """The control and its derivative, with rounded kinks."""
+        return np.sum([ramp.rounded(z, barrier) for ramp in self.ramps()], axis=0)
+
+    def costs(self, u: Array) -> tuple[Array, Any]:
+        """The densities of the price and of the L1 term."""
+        return self.price / 2 * u**2, 0 if self.sparsity is None else self.sparsity * np.abs(u)
 
 
 class RampModel:

@@ -2,7 +2,8 @@
 
 engine.py       from a ``TransientProblem`` to a ``Trajectory``
 recording.py    the fields at the ends of the steps
-optimiser.py    conjugate gradients inside semismooth Newton
+optimiser.py    the search for the optimal duals
+directions.py   the directions that it has found, and the best step along them
 feedback.py     a preconditioner for a small gamma
 given.py        given controls, starts and checkpoints
 sweeps.py       the state forward and the adjoint backward

@@ -4,39 +4,24 @@ As in a steady problem, a control has no space of its own: at each quadrature po
 of a *dual*, a field that equals the adjoint at the optimum. A shape is an entity with one point.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.problem.clock import Clock, varying
 from hdg_ocp.problem.conversion import Role
 from hdg_ocp.problem.fields import Nodal
 from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.problem.terms.ramps import Law
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.solver.transient.rules import RegionRule, Rule
+from hdg_ocp.runtime.tapes import blocks
+from hdg_ocp.scheme.in_time import Steps
+from hdg_ocp.solver.transient.rules import RegionRule, Rule, side_by_side, spans
 
-
-class Law(NamedTuple):
-    """The data of a control's law, at its points."""
-
-    price: Any
-    lower: Any
-    upper: Any
-    sparsity: Any
-
-    def _free(self, dual: Array) -> Array:
-        return (dual - np.clip(dual, -self.sparsity, self.sparsity)) / self.price
-
-    def __call__(self, dual: Array) -> Array:
-        """The control."""
-        return np.clip(self._free(dual), self.lower, self.upper)
-
-    def slope(self, dual: Array) -> Array:
-        """Its derivative."""
-        free = self._free(dual)
-        follows = (self.lower <= free) & (free <= self.upper) & (np.abs(dual) >= self.sparsity)
-        return (follows & (self.lower < self.upper)) / self.price
+# Laws that change with time are kept up to this many points in all stages.
+KEPT_POINTS = 2**23
 
 
 class FieldPart:
@@ -51,16 +36,17 @@ class FieldPart:
     def __init__(self, term: Any, problem: ResolvedProblem, measures: Measures) -> None:
         self.term, self._problem, self.has_kinks = term, problem, term.has_kinks
         self.rule = rule = RegionRule(measures, term.region, problem.degree)
-        absent = {"weight": 1, "lower": -np.inf, "upper": np.inf, "sparsity": 0}
-        self._data = [
-            rule.datum(getattr(term.law, key), f"{term.name}.{key}", value)
-            for key, value in absent.items()
-        ]
+        absent = {"gamma": 1, "weight": 1, "lower": -np.inf, "upper": np.inf, "sparsity": 0}
+        self._data = {
+            datum: rule.datum(datum, f"{term.name}.{key}", absent[key])
+            for key, datum in vars(term.law).items()
+            if datum is not None
+        }
+        self.varies = bool(varying(*self._data))
 
-    def law(self, gamma: float) -> Law:
+    def law(self) -> Law:
         """Its law at the clock's time."""
-        weight, *limits = (datum() for datum in self._data)
-        return Law(gamma * weight, *limits)
+        return self.term.law.on_arrays(lambda datum: self._data[datum]())
 
     def held(self, given: Any, name: str) -> Callable[[], Array]:
         """What gives a datum's values at the points."""
@@ -83,17 +69,17 @@ class ShapesPart:
     def __init__(self, term: Any, problem: ResolvedProblem) -> None:
         self.term, self._problem, self.share = term, problem, float(problem.grid.comm.rank == 0)
         self.rule = Rule(np.ones((1, 1)), np.ones((len(term.values), 1)))
-        self.add_load, self.pull = term.add_load, term.pull
+        self.add_load, self.pull, self.varies = term.add_load, term.pull, term.limits_vary
         self.has_kinks = bool(
             term.limits_vary or np.isfinite([term.lower, term.upper]).any() or term.sparsity.any()
         )
 
-    def law(self, gamma: float) -> Law:
+    def law(self) -> Law:
         """Its law at the clock's time."""
         term = self.term
         if term.limits_vary:
             term.check()
-        data = (gamma * term.weights, term.lower, term.upper, term.sparsity)
+        data = (self._problem.gamma.value * term.weights, term.lower, term.upper, term.sparsity)
         return Law(*(values[:, None] for values in data))
 
     def held(self, given: Any, name: str) -> Callable[[], Array]:
@@ -103,66 +89,97 @@ class ShapesPart:
 
 
 class Controls:
-    """All controls, with their duals, or their loads, joined into one row.
+    """All controls. A row joins their duals, their loads, or their values at the points.
 
     Attributes:
-        gamma: The price that the laws take.
-        shares: For each entry of a row, the factor on it in this rank's sums.
+        size: The length of a row of duals or loads.
+        shares: For each of its entries, the factor on it in this rank's sums.
+        weights: The same for each point.
     """
 
-    def __init__(self, problem: ResolvedProblem, measures: Measures) -> None:
+    def __init__(self, problem: ResolvedProblem, measures: Measures, steps: Steps) -> None:
         self.parts: list[Any] = [
             ShapesPart(term, problem) if term.amplitudes else FieldPart(term, problem, measures)
             for term in problem.controls
         ]
-        self._ends = np.cumsum([0, *(part.rule.size for part in self.parts)]).tolist()
-        self.size, self.gamma = self._ends[-1], float(problem.gamma.value)
-        self.shares = np.repeat([part.share for part in self.parts], np.diff(self._ends))
-        self.has_kinks = any(part.has_kinks for part in self.parts)
+        self._nodes = spans(part.rule.size for part in self.parts)
+        self._points = spans(part.rule.weights.size for part in self.parts)
+        self.shares = np.concatenate([np.full(p.rule.size, p.share) for p in self.parts])
+        self.weights = self.joined([part.share * part.rule.weights for part in self.parts])
+        self.size, self.has_kinks = len(self.shares), any(p.has_kinks for p in self.parts)
+        self.varies = any(part.varies for part in self.parts)
+        self._steps, self._clock = steps, Clock.of(problem.grid)
+        comm, stages = problem.grid.comm, len(steps.weights)
+        width = max(comm.allgather(len(self.weights)))
+        self._blocks, self._keeps = blocks(stages, width), stages * width <= KEPT_POINTS
+        self._laws: dict[int | None, Law] = {}
+        self._densities = self.joined(
+            [1 / comm.allreduce(part.share * part.rule.weights.sum()) for part in self.parts]
+        )
 
-    def split(self, *rows: Array) -> Iterator[Any]:
-        """Each part, with its entries of some rows."""
-        for part, first, last in zip(self.parts, self._ends, self._ends[1:], strict=False):
-            yield part, *(row[first:last] for row in rows)
+    def split(self, row: Array) -> Iterator[tuple[Any, Array]]:
+        """Each part, with its entries of a row of duals or loads."""
+        return zip(self.parts, (row[span] for span in self._nodes), strict=True)
 
-    def laws(self) -> list[Law]:
-        """The laws at the clock's time."""
-        return [part.law(self.gamma) for part in self.parts]
+    def each(self, values: Array) -> Iterator[tuple[Any, Array]]:
+        """Each part, with its values by entity and point."""
+        for part, span in zip(self.parts, self._points, strict=True):
+            yield part, values[..., span].reshape(*values.shape[:-1], *part.rule.weights.shape)
 
-    def at_points(self, row: Array) -> list[Array]:
-        """The values of a dual, for each part."""
-        return [part.rule.at_points(own) for part, own in self.split(row)]
-
-    def values(self, dual: Array) -> list[Array]:
-        """The controls for a dual."""
-        return [law(z) for law, z in zip(self.laws(), self.at_points(dual), strict=True)]
-
-    def slopes(self, dual: Array) -> list[Array]:
-        """Their derivatives."""
-        if not self.has_kinks:
-            return [1 / law.price for law in self.laws()]
-        return [law.slope(z) for law, z in zip(self.laws(), self.at_points(dual), strict=True)]
-
-    def moments(self, values: list[Array]) -> Array:
-        """The load of some controls."""
+    def joined(self, values: Sequence[Any]) -> Array:
+        """The inverse of that. A part's values may be one number."""
         pairs = zip(self.parts, values, strict=True)
-        return np.concatenate([part.rule.moments(u).ravel() for part, u in pairs])
+        return side_by_side(
+            [np.broadcast_to(v, p.rule.weights.shape).reshape(-1) for p, v in pairs]
+        )
 
-    def change(self, slopes: list[Array], step: Array) -> Array:
-        """The change of the load, to first order, in a step of the dual."""
-        return self.moments([s * z for s, z in zip(slopes, self.at_points(step), strict=True)])
+    def at_points(self, duals: Array) -> Array:
+        """The values of a row of duals, or of several."""
+        return side_by_side([
+            part.rule.at_points(duals[..., span]).reshape(*duals.shape[:-1], part.rule.weights.size)
+            for part, span in zip(self.parts, self._nodes, strict=True)
+        ])  # fmt: skip
 
-    def dot(self, load: Array, dual: Array) -> float:
-        """This rank's share of the integral of a control times a dual."""
-        return float((self.shares * load) @ dual)
+    def moments(self, values: Array) -> Array:
+        """The loads of a row of values, or of several."""
+        rows = values.shape[:-1]
+        return side_by_side(
+            [part.rule.moments(u).reshape(*rows, part.rule.size) for part, u in self.each(values)]
+        )
 
-    def costs(self, values: list[Array]) -> Array:
-        """This rank's shares of the price and of the L1 term."""
-        costs = np.zeros(2)
-        for part, law, u in zip(self.parts, self.laws(), values, strict=True):
-            for index, density in enumerate((law.price * u**2 / 2, law.sparsity * np.abs(u))):
-                costs[index] += part.share * (part.rule.weights * density).sum()
-        return costs
+    def law(self) -> Law:
+        """The law at the clock's time."""
+        if self.varies or None not in self._laws:
+            *data, sparsities = zip(*(part.law() for part in self.parts), strict=True)
+            is_sparse = any(value is not None for value in sparsities)
+            sparsity = (
+                self.joined([0 if v is None else v for v in sparsities]) if is_sparse else None
+            )
+            self._laws[None] = Law(*map(self.joined, data), sparsity)  # type: ignore[call-arg]
+        return self._laws[None]
+
+    def stages(self) -> Iterator[tuple[slice, Array, Law]]:
+        """A few stages at a time, with a column of their weights, and their law."""
+        for rows in self._blocks:
+            law = self._laws.get(rows.start) if self.varies else self.law()
+            if law is None:
+                laws = [self.law() for self._clock.value in self._steps.stage_times[rows]]
+                law = Law(*(None if v[0] is None else np.array(v) for v in zip(*laws, strict=True)))
+                if self._keeps:
+                    self._laws[rows.start] = law
+            yield rows, self._steps.weights[rows, None], law
+
+    def values(self, law: Law, z: Array, barrier: float = 0) -> Array:
+        """The controls for some duals' values. A ``barrier``, which is a cost, rounds the kinks."""
+        if barrier:
+            return law.rounded(z, barrier * self._densities)[0]
+        return law(z) if self.has_kinks else z / law.price
+
+    def slopes(self, law: Law, z: Array, barrier: float = 0) -> Array:
+        """Their derivatives."""
+        if barrier:
+            return law.rounded(z, barrier * self._densities)[1]
+        return law.slope(z) if self.has_kinks else np.broadcast_to(1 / law.price, z.shape)
 
     def add_load(self, moments: Array, load: Nodal) -> None:
         """Add the controls to the state equation."""
@@ -171,4 +188,4 @@ class Controls:
 
     def pull(self, adjoint: Nodal) -> Array:
         """The dual that belongs to an adjoint."""
-        return np.concatenate([part.pull(adjoint) for part in self.parts])
+        return side_by_side([part.pull(adjoint) for part in self.parts])

@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from hdg_ocp.errors import HDGError, InputError
 from hdg_ocp.problem.clock import Clock
 from hdg_ocp.problem.statement import TransientProblem
-from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import parallel_work
 from hdg_ocp.runtime.tapes import Tape, Tapes
 from hdg_ocp.runtime.timing import Timer
@@ -20,6 +19,7 @@ from hdg_ocp.scheme.in_time import Steps
 from hdg_ocp.solution.results import Report
 from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.solver.engine import check_options
+from hdg_ocp.solver.transient.feedback import Feedback
 from hdg_ocp.solver.transient.given import Checkpoint, held_controls, take_start
 from hdg_ocp.solver.transient.optimiser import Optimiser
 from hdg_ocp.solver.transient.recording import Recording
@@ -70,6 +70,7 @@ class TransientEngine:
             sweeps = Sweeps(self._stages)
             recording = Recording(sweeps, is_optimal=vectors > 0)
             width = vectors * sweeps.controls.size + sweeps.stage_size if vectors else 0
+            width += Feedback(sweeps).stage_size if vectors > 1 else 0
             entries = recording.entries + len(sweeps.steps.weights) * width
             tapes = Tapes(self._comm, self._memory, entries)
             if vectors:
@@ -109,11 +110,9 @@ class TransientEngine:
             change = held_controls(sweeps, direction, "direction")
 
         def cost(t: float) -> float:
-            def values(stage: int) -> list[Array]:
-                return [u + t * d for u, d in zip(start(), change(), strict=True)]
-
             with self._working():
-                return sum(sweeps.costs(values, lambda n, row: None)[:2])
+                costs = sweeps.costs(lambda stage: start() + t * change(), lambda n, row: None)
+            return sum(costs[:2])
 
         cost(0)
         with self._working():
@@ -121,17 +120,8 @@ class TransientEngine:
             slope = 0.0
             for stage, weight in enumerate(steps.weights):
                 self._stages.clock.value = steps.stage_times[stage]
-                terms = (
-                    controls.parts,
-                    controls.laws(),
-                    start(),
-                    change(),
-                    controls.at_points(duals[stage]),
-                )
-                for part, law, u, d, z in zip(*terms, strict=True):
-                    slope += (
-                        weight * part.share * (part.rule.weights * (law.price * u - z) * d).sum()
-                    )
+                gradient = controls.law().price * start() - controls.at_points(duals[stage])
+                slope += weight * controls.weights @ (gradient * change())
         return cost, self._comm.allreduce(slope)
 
     def _report(self, sweeps: int, pairs: list[int], gap: float) -> Report:

@@ -1,93 +1,108 @@
 """A preconditioner for a small gamma.
 
-Where a distributed control is free and is also observed, its optimum is close to the feedback
-u = v - k y, with k = sqrt(weight / price). If that is so everywhere, the Hessian in terms of v has
-its eigenvalues between 1/2 and 1, for every gamma. Changing to v and back takes a pair of sweeps
-with k added to the reaction. This is the matching of Pearson, Stoll and Wathen (SIAM J. Matrix
-Anal. Appl. 33, 2012), on the reduced problem.
+Let S give the state of a load, D be the law's slope and w the target's weight. Where a distributed
+control is also observed, the dual cost's Hessian I + S D S* w is within a factor of about 2 of
+(I + S k) (I + S* k), with k = sqrt(D w), for every gamma. Inverting that takes a pair of sweeps
+with the feedback k added to the reaction. This is the matching of Pearson, Stoll and Wathen (SIAM
+J. Matrix Anal. Appl. 33, 2012).
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from hdg_ocp.problem.clock import varying
 from hdg_ocp.problem.fields import Nodal
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere
-from hdg_ocp.runtime.tapes import Tape
+from hdg_ocp.runtime.tapes import Tape, Tapes
 from hdg_ocp.solver.transient.sweeps import Sweeps
 
 
 class Feedback:
     """The preconditioner.
 
-    Args:
-        sweeps: The sweeps.
-        slopes: Gives the slopes D of the laws in a stage.
-
     Attributes:
         helps: Whether any cell is both controlled and observed.
+        varies: Whether k differs between the stages, so that each has an operator of its own.
+        stage_size: How many numbers it may add to those that each stage keeps.
     """
 
-    def __init__(self, sweeps: Sweeps, slopes: Callable[[int], list[Array]]) -> None:
-        self._sweeps, self._slopes, controls = sweeps, slopes, sweeps.controls
-        self._parts = [p for p in controls.parts if _fills_cells(p) and not p.term.amplitudes]
-        targets = [p for p in sweeps.running.parts if _fills_cells(p) and not p.term.has_points]
-        weights, self._free = np.zeros((2, *sweeps.rule.weights.shape))
-        # The means of data that change.
-        for share in (np.arange(4) + 0.5) / 4:
-            sweeps.stages.clock.value = share * sweeps.steps.times[-1]
-            for target in targets:
-                weights[target.term.region.entities] += target.weights() / 4
-            self._free += self._in_cells([1 / law.price for law in controls.laws()]) / 4
-        slope = self._free.mean(axis=1, keepdims=True)
-        # The dual that gives the control k y is this multiple of y.
-        self._gain = np.sqrt(weights.mean(axis=1, keepdims=True) / np.where(slope, slope, np.inf))
-        self.helps = anywhere(sweeps.comm, self._gain > 0)
+    def __init__(self, sweeps: Sweeps) -> None:
+        self._sweeps, controls, running = sweeps, sweeps.controls, sweeps.running
+        self._controls = [p for p in controls.parts if not p.term.amplitudes and _fills_cells(p)]
+        self._targets = [p for p in running.parts if not p.term.has_points and _fills_cells(p)]
+        both = [
+            a.term.region.mask & b.term.region.mask for a in self._controls for b in self._targets
+        ]
+        self.helps = anywhere(sweeps.comm, np.any(both))
+        self.varies = any(p.has_kinks or p.varies for p in self._controls)
+        self.varies |= bool(varying(*(p.term.weights for p in self._targets)))
+        self.stage_size = self.helps * (4 * running.size + self.varies * sweeps.rule.weights.size)
+        self._gains: Any = None
 
-    def _in_cells(self, values: list[Array]) -> Array:
-        """The sum of something that each distributed control has at its points."""
+    def renew(self, tapes: Tapes, duals: Tape, barrier: float) -> None:
+        """Take the gain k / w from the laws' slopes at some duals."""
+        sweeps, controls = self._sweeps, self._sweeps.controls
+        times = sweeps.steps.stage_times[: None if self.varies else 1]
+        if self._gains is None:
+            self._gains = tapes.new(len(times), sweeps.rule.weights.size)
+        for stage, sweeps.stages.clock.value in enumerate(times):
+            slopes = controls.slopes(controls.law(), controls.at_points(duals[stage]), barrier)
+            slope = self._in_cells(
+                [pair for pair in controls.each(slopes) if pair[0] in self._controls]
+            )
+            weight = self._weight().mean(axis=1, keepdims=True)
+            self._gains[stage] = np.sqrt(slope / np.where(weight, weight, np.inf)).ravel()
+        sweeps.stages.renew_feedback(self.varies)
+
+    def _in_cells(self, pairs: list[tuple[Any, Array]]) -> Array:
+        """The sum of something that some terms have at their points."""
         total = np.zeros(self._sweeps.rule.weights.shape)
-        for part, own in zip(self._sweeps.controls.parts, values, strict=True):
-            if part in self._parts:
-                total[part.term.region.entities] += own
+        for part, values in pairs:
+            total[part.rule.rows] += values
         return total
 
+    def _weight(self) -> Array:
+        return self._in_cells([(part, part.weights()) for part in self._targets])
+
+    def _gain(self, stage: int) -> Array:
+        return self._gains[stage * self.varies].reshape(self._sweeps.rule.weights.shape)
+
     def _reaction(self, stage: int) -> Array:
-        has_kinks = self._sweeps.controls.has_kinks
-        return self._gain * (self._in_cells(self._slopes(stage)) if has_kinks else self._free)
+        return self._gain(stage) * self._weight()
 
-    def _load(self, stage: int, dual: Array) -> Array:
-        """That of the distributed controls' changes, in a step of the dual."""
-        pairs = zip(self._slopes(stage), self._sweeps.controls.at_points(dual), strict=True)
-        return self._sweeps.rule.moments(self._in_cells([slope * z for slope, z in pairs]))
+    def _seen(self, row: Array) -> Iterator[tuple[Any, Array]]:
+        return (
+            (part, own) for part, own in self._sweeps.running.split(row) if part in self._targets
+        )
 
-    def _dual(self, value: Array) -> Array:
-        """A field of the cells in the places of those controls."""
-        row = np.zeros(self._sweeps.controls.size)
-        for part, own in self._sweeps.controls.split(row):
-            if part in self._parts:
-                own[:] = value[part.term.region.entities].ravel()
-        return row
+    def apply(self, seen: Tape) -> None:
+        """Multiply by (I - gain F* w) (I - F k), where F is S with the feedback."""
 
-    def apply(self, residual: Tape, result: Tape) -> None:
-        """(I - gain S D) (I - S* gain D), where S solves the equation with the feedback."""
-
-        def drive_adjoint(stage: int, load: Nodal) -> None:
-            load.value[:] += self._gain * self._load(stage, residual[stage])
-
-        def take_adjoint(stage: int, adjoint: Nodal) -> None:
-            result[stage] = residual[stage] - self._dual(adjoint.value)
+        def subtract(stage: int, value: Array) -> None:
+            for part, own in self._seen(row := seen[stage]):
+                own -= value[part.rule.rows].ravel()
+            seen[stage] = row
 
         def drive_state(stage: int, load: Nodal) -> None:
-            load.value[:] += self._load(stage, result[stage])
+            for part, own in self._seen(seen[stage]):
+                reaction = self._gain(stage)[part.rule.rows] * part.weights()
+                part.add(part.rule.weigh(reaction, own), load)
 
-        def take_state(stage: int, state: Nodal) -> None:
-            result[stage] = result[stage] - self._dual(self._gain * state.value)
+        def drive_adjoint(stage: int, load: Nodal) -> None:
+            for part, own in self._seen(seen[stage]):
+                part.add(part.weigh(own), load)
 
-        self._sweeps.backward(drive_adjoint, take_adjoint, feedback=self._reaction)
-        self._sweeps.forward(drive_state, take_state, feedback=self._reaction)
+        def take_adjoint(stage: int, adjoint: Nodal) -> None:
+            subtract(stage, rule.fitted(self._gain(stage) * rule.at_points(adjoint.value)))
+
+        sweeps, rule = self._sweeps, self._sweeps.rule
+        sweeps.forward(
+            drive_state, lambda i, state: subtract(i, state.value), feedback=self._reaction
+        )
+        sweeps.backward(drive_adjoint, take_adjoint, feedback=self._reaction)
 
 
 def _fills_cells(part: Any) -> bool:

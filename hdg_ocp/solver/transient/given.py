@@ -26,7 +26,7 @@ from hdg_ocp.solver.transient.sweeps import Sweeps
 CHECKPOINT_FORMAT = 1
 
 
-def held_controls(sweeps: Sweeps, given: Any, name: str) -> Callable[[], list[Array]]:
+def held_controls(sweeps: Sweeps, given: Any, name: str) -> Callable[[], Array]:
     """What gives the values of some controls at the clock's time. None is a smooth wave."""
     parts, problem, times = sweeps.controls.parts, sweeps.stages.problem, sweeps.steps.times
     sizes = [part.rule.size if part.term.amplitudes else 0 for part in parts]
@@ -46,7 +46,7 @@ def held_controls(sweeps: Sweeps, given: Any, name: str) -> Callable[[], list[Ar
         part.held(_wave(problem, size) if value is None else value, name)
         for part, size, value in zip(parts, sizes, each, strict=True)
     ]
-    return lambda: [value() for value in values]
+    return lambda: sweeps.controls.joined([value() for value in values])
 
 
 def _are_rows(given: Any) -> bool:
@@ -86,7 +86,8 @@ def take_start(sweeps: Sweeps, start: Any, duals: Tape) -> None:
             f"start must be what solve or load returned, not a {type(start).__name__}."
         )
     stages, controls, steps = sweeps.stages, sweeps.controls, sweeps.steps
-    scale = controls.gamma / getattr(start, "gamma", controls.gamma)
+    gamma = float(stages.problem.gamma.value)
+    scale = gamma / getattr(start, "gamma", gamma)
     if isinstance(start, Trajectory) and start.duals is not None:
         is_same = start.problem.domain.grid is stages.grid and start.degree == stages.spaces.degree
         is_same &= np.array_equal(start.times, steps.times) and len(start.duals[0]) == controls.size
@@ -178,8 +179,8 @@ class Checkpoint:
                 duals[stage] = np.zeros(self._size)
         return False
 
-    def write(self, *tapes: Tape) -> None:
-        """Replace the file with the sum of some tapes."""
+    def write(self, duals: Tape) -> None:
+        """Replace the file."""
         if self._path is None:
             return
         draft = self._path.with_name(f"{self._path.name}.draft")
@@ -188,8 +189,8 @@ class Checkpoint:
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 with draft.open("wb") as file:
                     file.write(self._header)
-                    for stage in range(len(tapes[0])):
-                        file.write(np.sum([tape[stage] for tape in tapes], axis=0).tobytes())
+                    for stage in range(len(duals)):
+                        file.write(duals[stage].tobytes())
                 os.replace(draft, self._path)
             except OSError as error:
                 raise InputError(

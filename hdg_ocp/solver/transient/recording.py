@@ -127,7 +127,7 @@ class Recording:
             if part.term.amplitudes:
                 cells = values_of(fields["adjoint"], slice(grid.num_cells))
                 adjoint = Nodal(cells, values_of(fields["adjoint_trace"], grid.facet_cells))
-                part.term.set(part.law(controls.gamma)(part.pull(adjoint)[:, None])[:, 0])
+                part.term.set(part.law()(part.pull(adjoint)[:, None])[:, 0])
             else:
                 for source in varying(*vars(part.term.law).values()):
                     source.follow()

@@ -1,6 +1,7 @@
 """Integrals as products of arrays, so that a step needs no UFL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,18 @@ from hdg_ocp.problem.callables import Sampled
 from hdg_ocp.problem.clock import Clock, varying
 from hdg_ocp.problem.fields import Nodal
 from hdg_ocp.runtime import jit
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, solve_definite
 from hdg_ocp.runtime.parallel import anywhere
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """The places of some parts in a row."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    """Their row."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty(0)], axis=-1)
 
 
 class Rule:
@@ -37,17 +48,12 @@ class Rule:
         self.size = self.shape[0] * self.shape[1]
 
     def at_points(self, nodal: Array) -> Array:
-        """The values of a field."""
-        return nodal.reshape(self.shape) @ self.basis.T
+        """The values of a field, or of several one after the other."""
+        return nodal.reshape(-1, self.shape[1]) @ self.basis.T
 
     def moments(self, values: Array) -> Array:
         """The integrals of some values times each basis function."""
-        return (values * self.weights) @ self.basis
-
-    def masses(self, factor: Array) -> Array:
-        """The mass matrices with a weight, for as many entities as that has rows."""
-        products = self.basis[:, :, None] * self.basis[:, None]
-        return np.tensordot(factor, products, 1)
+        return (values * self.weights).reshape(-1, len(self.basis)) @ self.basis
 
 
 class RegionRule(Rule):
@@ -55,20 +61,41 @@ class RegionRule(Rule):
 
     def __init__(self, measures: Measures, region: Region, degree: int) -> None:
         self.grid, self.region, self._degree = measures.grid, region, degree
-        self._points, weights = measures.rule(region, measures.data_degree)
+        self._points, reference = measures.rule(region, measures.data_degree)
         element = broken_element(region.reference_cell(self.grid), degree)
-        weights = region.weights(self.grid, self._points, weights)
+        weights = region.weights(self.grid, self._points, reference)
         self.counted = region.counted(self.grid)[:, None]
         super().__init__(element.tabulate(0, self._points)[0], weights * self.counted)
-        self._rows = slice(None) if region.mask.all() else region.entities
+        self.rows = slice(None) if region.mask.all() else region.entities
+        self._tested = self.basis * reference[:, None]
+        self._mass, self._scales = self.basis.T @ self._tested, self.weights[:, :1] / reference[0]
+
+    def weigh(self, factor: Any, nodal: Array) -> Array:
+        """The moments of a factor times a field."""
+        if np.ndim(factor) == 0 and self.grid.is_affine:
+            return (nodal.reshape(self.shape) @ self._mass) * (factor * self._scales)
+        return self.moments(factor * self.at_points(nodal))
+
+    def unweigh(self, factor: Any, moments: Array) -> Array:
+        """The inverse of that, in cells."""
+        if np.ndim(factor) == 0 and self.grid.is_affine:
+            return moments @ np.linalg.inv(self._mass) / (factor * self._scales)
+        masses = np.tensordot(
+            factor * self.weights, self.basis[:, :, None] * self.basis[:, None], 1
+        )
+        return solve_definite(masses, moments)
+
+    def fitted(self, values: Array) -> Array:
+        """The field that is nearest to some values in the reference entity."""
+        return values @ np.linalg.solve(self._mass, self._tested.T).T
 
     def pick(self, fields: Nodal) -> Array:
         """The region's rows of a value, or of a trace."""
-        return fields[self.region.on_boundary][self._rows]
+        return fields[self.region.on_boundary][self.rows]
 
     def add(self, rows: Array, load: Nodal) -> None:
         """The transpose of that."""
-        load[self.region.on_boundary][self._rows] += rows.reshape(self.shape)
+        load[self.region.on_boundary][self.rows] += rows.reshape(self.shape)
 
     def datum(self, value: Expr | None, name: str, absent: float = 0) -> Callable[[], Any]:
         """What gives a scalar's values at the clock's time. It is collective."""

@@ -93,10 +93,10 @@ class Stages:
         self.in_operator = varying(left)
         self._in_values = varying(*(piece.value for piece in resolved.dirichlet))
         self._in_loads = [*varying(right), *self._in_values]
-        self._is_fixed = self.is_linear and not self.in_operator
+        self.is_fixed = self.is_linear and not self.in_operator
         self._has_walls = anywhere(self.grid.comm, resolved.multipliers)
         self._options = method, chosen_options(petsc_options)
-        self._plain = self._new_systems(self._is_fixed)
+        self._plain = self._new_systems(self.is_fixed)
         self._with_feedback: Systems | None = None
         self._hints: tuple[int, Hints] | None = None
         self._cells = self.grid.num_cells * spaces.cells.element.space_dimension
@@ -112,7 +112,7 @@ class Stages:
     def renew_feedback(self, varies: bool) -> None:
         """Take in its values again. It ``varies`` if they differ between the stages."""
         if self._with_feedback is None:
-            self._with_feedback = self._new_systems(self._is_fixed and not varies)
+            self._with_feedback = self._new_systems(self.is_fixed and not varies)
         self._with_feedback.forget()
 
     def split(self, row: Array) -> tuple[Array, Array]:
@@ -124,6 +124,15 @@ class Stages:
     def nodal(self, row: Array) -> Nodal:
         """Views of the value and the trace in a row."""
         return nodal(*self.split(row), 0, 1, self.grid.tdim)
+
+    def load(self, value: Array) -> Nodal:
+        """A load on the values alone."""
+        return Nodal(value, np.zeros((self.grid.num_facets, self.spaces.facet_size)))
+
+    def _in_rows(self, load: Nodal) -> tuple[Array, Array]:
+        row = np.zeros(self.size)
+        self.nodal(row).value[:] = load.value
+        return self.split(row)[0], load.trace
 
     def refresh(self) -> None:
         """Take in and check the present values of the data."""
@@ -195,9 +204,9 @@ class Stages:
             self._hints = step, hints_for(self.grid, velocity, diffusion)
         return self._hints[1]
 
-    def solve(self, stage: int, load: Array, guess: Array) -> Array:
+    def solve(self, stage: int, load: Nodal, guess: Array) -> Array:
         """The state in a stage, for the problem's data and a further load."""
-        system, loads = self._system(self._plain, stage, None), self.split(load)
+        system, loads = self._system(self._plain, stage, None), self._in_rows(load)
         try:
             if not self.is_linear:
                 self._plain.forget()  # They are linearised at other states than the last.
@@ -247,15 +256,16 @@ class Stages:
     def respond(
         self,
         stage: int,
-        load: Array,
-        guess: Array,
+        load: Nodal,
+        guess: Nodal,
         state: Array | None,
         feedback: Reaction | None,
         transposed: bool = False,
-    ) -> Array:
+        whole: Array | None = None,
+    ) -> Nodal:
         """Solve without data, with the operator linearised at a ``state`` if it is nonlinear.
 
-        A ``feedback`` adds to the reaction.
+        A ``feedback`` adds to the reaction. ``whole`` takes the row of all fields.
         """
         systems = (feedback and self._with_feedback) or self._plain
         if (system := systems.assembled(stage)) is None:
@@ -263,8 +273,11 @@ class Stages:
                 self._iterate.set(*self.split(state))
             self._follow_operator()
             (system := self._system(systems, stage, feedback)).assemble(None)
-        start = None if systems.is_direct else self.split(guess)[1]
-        return _joined(*system.solve_for(*self.split(load), self._rtol, start, transposed))
+        start = None if systems.is_direct else guess.trace
+        row = _joined(*system.solve_for(*self._in_rows(load), self._rtol, start, transposed))
+        if whole is not None:
+            whole[:] = row
+        return self.nodal(row)
 
     def _solved(self, system: CondensedSystem, guess: Array | None) -> Array:
         start = None if guess is None or self._plain.is_direct else self.split(guess)[1]

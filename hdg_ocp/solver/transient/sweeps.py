@@ -19,6 +19,8 @@ from hdg_ocp.solver.transient.targets import Misses
 Visit = Callable[[int, Nodal], None]
 # Takes the number of a time, and the row of all fields there.
 Record = Callable[[int, Array], None]
+# Takes some targets, the number of one of their times, and what they see then.
+See = Callable[[Misses, int, Array], None]
 
 BAR_WIDTH, BAR_SECONDS = 20, 2
 
@@ -37,35 +39,28 @@ class Sweeps:
     def __init__(self, stages: Stages) -> None:
         self.stages, self.steps, self.comm = stages, stages.steps, stages.grid.comm
         problem, measures, degree = stages.problem, stages.measures, stages.spaces.degree
-        self.controls = Controls(problem, measures)
-        self.running, self._final = (
-            Misses([t for t in problem.targets if t.is_final == final], measures, degree)
-            for final in (False, True)
-        )
+        self.controls = Controls(problem, measures, steps := self.steps)
+        times = (steps.stage_times, steps.weights), (steps.times[-1:], np.ones(1))
+        self.misses = self.running, self.final = [
+            Misses([t for t in problem.targets if t.is_final == final], measures, degree, *own)
+            for final, own in enumerate(times)
+        ]
         self.rule = RegionRule(measures, problem.everywhere, degree)
         self._capacity = self.rule.datum(problem.capacity, "capacity")
         initial = self.rule.datum(problem.initial, "initial")()
-        self._initial = self._per_capacity(self.rule.moments(self._capacity() * initial))
+        heat = self.rule.moments(self._capacity() * initial)
+        self._initial = self.rule.unweigh(self._capacity(), heat)
         self.count, self.label, self._shown = 0, "", time.perf_counter()
         self.magnitude = 0.0
-        self._pulls: Tape | None = None
         self._states: Tape | None = None
         self.stage_size = self.running.size + (0 if stages.is_linear else stages.size)
 
     def keep_for_adjoint(self, tapes: Tapes) -> None:
         """Make room for ``stage_size`` numbers in each stage."""
-        rows = len(self.steps.weights)
-        self._pulls = tapes.new(rows, self.running.size)
-        self._states = None if self.stages.is_linear else tapes.new(rows, self.stages.size)
-
-    def _heat(self, value: Array) -> Array:
-        """(capacity value, w)."""
-        return self.rule.moments(self._capacity() * self.rule.at_points(value))
-
-    def _per_capacity(self, heat: Array) -> Array:
-        """The inverse of that."""
-        masses = self.rule.masses(self._capacity() * self.rule.weights)
-        return np.linalg.solve(masses, heat[..., None])[..., 0]
+        for misses in self.misses:
+            misses.pulls = tapes.new(len(misses.times), misses.size)
+        if not self.stages.is_linear:
+            self._states = tapes.new(len(self.steps.weights), self.stages.size)
 
     def forward(
         self,
@@ -73,35 +68,36 @@ class Sweeps:
         observe: Visit,
         record: Record | None = None,
         feedback: Reaction | None = None,
-    ) -> Array:
+    ) -> Nodal:
         """The state at the end. Without ``record``, it is linearised and has no data."""
         stages, steps = self.stages, self.steps
-        row = np.zeros(stages.size)
-        if record:
-            stages.nodal(row).value[:] = self._initial
-        rows, end = np.zeros((STAGES, stages.size)), row
+        end = self._initial if record else 0 * self._initial
+        rows, values = np.zeros((STAGES, stages.size)), np.zeros((STAGES, self.rule.size))
+        stages.nodal(rows[-1]).value[:] = end
+        state = stages.nodal(rows[-1])
         for n in self._with_bar("state", range(len(steps))):
-            start, values = stages.nodal(end).value.copy(), np.zeros((STAGES, *self.rule.shape))
             for i in range(STAGES):
-                stage, load = n * STAGES + i, np.zeros(stages.size)
+                stage = n * STAGES + i
                 stages.move_to(steps.stage_times[stage], with_data=bool(record))
-                history = FROM_START[i] * start + np.tensordot(FROM_STAGES[i], values, 1)
-                stages.nodal(load).value[:] = steps.rates[stage] * self._heat(history)
-                drive(stage, stages.nodal(load))
-                if not record:
-                    row = stages.respond(stage, load, row, self._state(stage), feedback)
-                else:
-                    row = stages.solve(stage, load, row)
+                history = FROM_START[i] * end.ravel() + FROM_STAGES[i, :i] @ values[:i]
+                load = stages.load(self.rule.weigh(steps.rates[stage] * self._capacity(), history))
+                drive(stage, load)
+                if record:
+                    rows[i] = stages.solve(stage, load, rows[i - 1])
+                    state = stages.nodal(rows[i])
                     if self._states is not None:
-                        self._states[stage] = row
-                rows[i], values[i] = row, stages.nodal(row).value
-                observe(stage, stages.nodal(row))
-            end = TO_END @ rows
+                        self._states[stage] = rows[i]
+                else:
+                    state = stages.respond(stage, load, state, self._state(stage), feedback)
+                values[i] = state.value.ravel()
+                observe(stage, state)
             if record and n == 0:
-                record(0, self._with_value(TO_START @ rows, start))
+                record(0, self._with_value(TO_START @ rows, end))
             if record:
-                record(n + 1, end)
-        return end
+                record(n + 1, TO_END @ rows)
+            end = (TO_END @ values).reshape(self.rule.shape)
+        stages.clock.value = steps.times[-1]
+        return stages.load(end)
 
     def backward(
         self,
@@ -116,22 +112,22 @@ class Sweeps:
         Each stage's equation is divided by its weight, so that its unknown is the adjoint itself.
         """
         stages, steps = self.stages, self.steps
-        row, rows = np.zeros(stages.size), np.zeros((STAGES, stages.size))
-        later = np.zeros_like(self._initial) if final is None else final
-        last = self._per_capacity(later) if record else later
+        rows, heats = np.zeros((STAGES, stages.size)), np.zeros((STAGES, self.rule.size))
+        later, adjoint = 0 * self._initial if final is None else final, stages.nodal(rows[0])
+        stages.clock.value = steps.times[-1]
+        last = self.rule.unweigh(self._capacity(), later) if record else later
         for n in self._with_bar("adjoint", range(len(steps))[::-1]):
-            heats = np.zeros((STAGES, *later.shape))
             for i in reversed(range(STAGES)):
-                stage, load = n * STAGES + i, np.zeros(stages.size)
+                stage, whole = n * STAGES + i, rows[i] if record else None
                 stages.move_to(steps.stage_times[stage])
-                weight = steps.weights[stage]
-                history = np.tensordot(FROM_STAGES[:, i], heats, 1) + TO_END[i] * later
-                stages.nodal(load).value[:] = history / weight
-                drive(stage, stages.nodal(load))
-                rows[i] = row = stages.respond(stage, load, row, self._state(stage), feedback, True)
-                heats[i] = weight * steps.rates[stage] * self._heat(stages.nodal(row).value)
-                observe(stage, stages.nodal(row))
-            later = np.tensordot(FROM_START, heats, 1)
+                weight, state = steps.weights[stage], self._state(stage)
+                history = FROM_STAGES[i + 1 :, i] @ heats[i + 1 :] + TO_END[i] * later.ravel()
+                drive(stage, load := stages.load(history.reshape(self.rule.shape) / weight))
+                adjoint = stages.respond(stage, load, adjoint, state, feedback, True, whole)
+                factor = weight * steps.rates[stage] * self._capacity()
+                heats[i] = self.rule.weigh(factor, adjoint.value).ravel()
+                observe(stage, adjoint)
+            later = FROM_START @ heats
             if record and n + 1 == len(steps):
                 record(n + 1, self._with_value(TO_END @ rows, last))
             if record:
@@ -146,50 +142,53 @@ class Sweeps:
         self.stages.nodal(row).value[:] = value
         return row
 
-    def costs(self, controls: Callable[[int], list[Array]], record: Record) -> list[float]:
-        """The misfit, the price and the L1 term, for the controls' values in each stage."""
-        prices = np.zeros(2)
+    def observe(
+        self, loads: Callable[[int], Array], see: See, record: Record | None = None
+    ) -> None:
+        """Sweep forward with the controls' loads, and hand on what the targets see."""
+        end = self.forward(
+            lambda stage, load: self.controls.add_load(loads(stage), load),
+            lambda stage, state: see(self.running, stage, self.running.observe(state)),
+            record,
+        )
+        see(self.final, 0, self.final.observe(end))
+
+    def costs(
+        self, controls: Callable[[int], Array], record: Record, lags: bool = False
+    ) -> list[float]:
+        """The misfit, the price and the L1 term, for the controls' values in each stage.
+
+        If it ``lags``, the pulls become those of the state less what gave the present pulls.
+        """
+        sums = np.zeros(4)
 
         def loads(stage: int) -> Array:
-            values = controls(stage)
-            prices[:] += self.steps.weights[stage] * self.controls.costs(values)
+            values, weights = controls(stage), self.steps.weights[stage] * self.controls.weights
+            sums[1:3] += [(weights * cost).sum() for cost in self.controls.law().costs(values)]
             return self.controls.moments(values)
 
-        return [self.misfit(loads, record), *self.comm.allreduce(prices).tolist()]
+        def see(misses: Misses, row: int, seen: Array) -> None:
+            pull, cost = misses.pull(seen, with_data=True)
+            sums[0] += misses.weights[row] * cost
+            if row % STAGES == 0:
+                sums[3] += misses.weights[row] * misses.pull(seen, with_data=False)[1]
+            if misses.pulls is not None:
+                misses.pulls[row] = pull - misses.pulls[row] if lags else pull
 
-    def misfit(self, loads: Callable[[int], Array], record: Record | None = None) -> float:
-        """Sweep forward with the controls' loads, and keep what ``duals`` needs."""
-        misfit, magnitude, with_data = 0.0, 0.0, bool(record)
-
-        def observe(stage: int, state: Nodal) -> None:
-            nonlocal misfit, magnitude
-            if with_data and stage % STAGES == 0:
-                magnitude += self.steps.weights[stage] * self.running.pull(state, False)[1]
-            pull, cost = self.running.pull(state, with_data)
-            misfit += self.steps.weights[stage] * cost
-            if self._pulls is not None:
-                self._pulls[stage] = pull
-
-        end = self.forward(lambda i, load: self.controls.add_load(loads(i), load), observe, record)
-        self.stages.clock.value = self.steps.times[-1]
-        self._final_pull, cost = self._final.pull(self.stages.nodal(end), with_data)
-        if with_data:
-            magnitude += self._final.pull(self.stages.nodal(end), False)[1]
-            self.magnitude = self.comm.allreduce(magnitude)
-        return float(self.comm.allreduce(misfit + cost))
+        self.observe(loads, see, record)
+        *costs, self.magnitude = self.comm.allreduce(sums).tolist()
+        return costs
 
     def duals(self, result: Tape, record: Record | None = None) -> None:
-        """Sweep backward after ``misfit``, and give minus its gradient in each stage."""
-        final = self.stages.nodal(np.zeros(self.stages.size))
-        self._final.add(self._final_pull, final)
+        """Sweep backward with the targets' pulls, and give the dual in each stage."""
+        self.final.add(self.final.pulls[0], final := self.stages.load(0 * self._initial))
 
         def observe(stage: int, adjoint: Nodal) -> None:
             result[stage] = self.controls.pull(adjoint)
 
-        pulls = self._pulls
-        assert pulls is not None
+        running = self.running
         self.backward(
-            lambda i, load: self.running.add(pulls[i], load), observe, final.value, record
+            lambda i, load: running.add(running.pulls[i], load), observe, final.value, record
         )
 
     def _with_bar(self, name: str, steps: range) -> Iterator[int]:
