@@ -110,6 +110,7 @@ class LocalSolver:
         schur: Consumer | None = None,
         row_sums: Array | None = None,
         load: Array | None = None,
+        by_side: bool = False,
         solution: Array | None = None,
         homogeneous: bool = False,
         cell_load: Array | None = None,
@@ -124,6 +125,7 @@ class LocalSolver:
             schur: Receives chunks of cells and their Schur complements, which it must not keep.
             row_sums: Is increased by the absolute row sums of the Schur complements.
             load: Is increased by b1 - A11 t - A10 inv(A00) (b0 - A01 t).
+            by_side: Whether ``load`` has a row for each cell, with its sides apart.
             solution: Is increased by inv(A00) (b0 - A01 t).
             homogeneous: Take b0 and b1 as zero.
             cell_load: Is added to b0, even so.
@@ -148,7 +150,10 @@ class LocalSolver:
                 "store": store,
                 "schur": borrowed.pointer(matrices if schur else None, np.float64),
                 "row_sums": borrowed.pointer(row_sums, np.float64, per_facet),
-                "load": borrowed.pointer(load, np.float64, per_facet),
+                "load": borrowed.pointer(
+                    load, np.float64, (grid.num_cells, size) if by_side else per_facet
+                ),
+                "by_side": by_side,
                 "solution": borrowed.pointer(solution, np.float64, per_cell),
             }
             job, failed = borrowed.structs("hdg_job", [fields]), ffi.new("int32_t*")

@@ -13,6 +13,7 @@ from hdg_ocp.condensation.terms import CellTerms
 from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.krylov import Outcome
 from hdg_ocp.linalg.options import Options
+from hdg_ocp.linalg.responses import Responses
 from hdg_ocp.linalg.traces import TraceSystem
 from hdg_ocp.runtime import memory
 from hdg_ocp.runtime.arrays import Array
@@ -52,6 +53,7 @@ class CondensedSystem:
         self._traces = TraceSystem(spaces, fixed, method, options, timer)
         self._local = LocalSolver(spaces.grid, blocks, spaces.elimination_order())
         self._terms, self._reused = CellTerms.none(self._local.cell_size), reused
+        self._responses: Responses | None = None
 
     @property
     def method(self) -> str:
@@ -100,6 +102,7 @@ class CondensedSystem:
 
     def _assemble_matrix(self, outputs: dict[str, Any]) -> None:
         local, row_sums = self._local, self._local.new_traces()
+        self._responses = None
         try:
             if self._reused and local.store is None:
                 needed = SOLVER_MEMORY * 8 * self._grid.num_cells * local.schur_size**2
@@ -168,7 +171,19 @@ class CondensedSystem:
             eliminate(traces, solution=cell_values)
         return cell_values, traces, outcome
 
+    def trust_factors(self) -> None:
+        """Check the residual only in the first solve with each LU factorisation."""
+        self._traces.trusts_factors = True
+
+    def responses(self) -> Responses:
+        """A quicker ``solve_for`` for one equation, which lasts until the matrix changes."""
+        if self._responses is None:
+            with self._timer.phase("eliminate"):
+                self._responses = Responses(self._spaces, self._local, self._traces)
+        return self._responses
+
     def close(self) -> None:
         """Destroy the PETSc objects, and free the local factors."""
+        self._responses = None
         self._local.release()
         self._traces.close()

@@ -56,6 +56,9 @@ class LinearSolver:
         timer: Takes the times.
         may_fall_back: Whether to try the direct method when the iteration fails.
         prefix: The prefix of the ``KSP``'s options.
+
+    Attributes:
+        proven_factors: An LU factorisation that has met the tolerance at once, in the last solve.
     """
 
     def __init__(
@@ -73,6 +76,7 @@ class LinearSolver:
         self._progress = _Progress(comm)
         self._ksp: PETSc.KSP | None = None
         self._fallback: LinearSolver | None = None
+        self.proven_factors: PETSc.PC | None = None
 
     def release(self) -> None:
         """Free the preconditioner, as before the matrix changes."""
@@ -80,7 +84,7 @@ class LinearSolver:
             self._ksp.destroy()
         if self._fallback is not None:
             self._fallback.release()
-        self._ksp = self._fallback = None
+        self._ksp = self._fallback = self.proven_factors = None
         self.method.release()
 
     def solve(
@@ -183,6 +187,8 @@ class LinearSolver:
                     break
         outcome.residual = system.residual
         if system.residual <= system.tolerance(rtol):
+            is_exact = outcome.iterations == 1 and guess is None and ksp.getPC().getType() == "lu"
+            self.proven_factors = ksp.getPC() if is_exact else None
             return True
         if self.method.patience and outcome.iterations < self._most_iterations:
             return False

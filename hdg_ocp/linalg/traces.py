@@ -34,7 +34,12 @@ class TraceSystem:
         method: The name of the method.
         options: The user's PETSc options.
         timer: Takes the times.
+
+    Attributes:
+        trusts_factors: Whether to check no more residuals once LU factors have passed that check.
     """
+
+    trusts_factors = False
 
     def __init__(
         self, spaces: Spaces, fixed: NDArray[np.bool_], method: str, options: Options, timer: Timer
@@ -86,6 +91,7 @@ class TraceSystem:
             self._layout = BlockLayout(grid.comm, grid.facet_map, size, self._fixed, order)
             self.solver = self._create_solver()
             self._matrix = self._layout.create_matrix(grid.cell_facets)
+            self._vectors = self._matrix.createVecs()
         else:
             self._release()
             self._matrix.zeroEntries()
@@ -115,6 +121,11 @@ class TraceSystem:
         a transposed copy of the matrix, and a preconditioner for it.
         """
         matrix, solver, rows = self._matrix, self.solver, self._layout.to_rows
+        if self.trusts_factors and (factors := solver.proven_factors) is not None:
+            right, left = self._vectors
+            right.array_w[:] = rows(load)
+            (factors.applyTranspose if transposed else factors.apply)(right, left)
+            return self._layout.from_rows(left.array_r), Outcome(solver.method.name, 1)
         if transposed and solver.method.name != "direct":
             if self._transposed is None:
                 self._transposed = matrix.transpose(PETSc.Mat()), self._create_solver()  # type: ignore[union-attr]
@@ -136,5 +147,6 @@ class TraceSystem:
         """Destroy the PETSc objects."""
         if self._matrix is not None:
             self._release()
-            self._matrix.destroy()
+            for owned in (self._matrix, *self._vectors):
+                owned.destroy()
         self._matrix = None

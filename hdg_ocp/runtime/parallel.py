@@ -85,6 +85,8 @@ def format_point(point: NDArray[np.float64]) -> str:
 
 def sum_shared(index_map: common.IndexMap, values: NDArray) -> NDArray[np.float64]:
     """Add up the rows that several ranks hold of one entity, and give each of them the sum."""
+    if MPI.COMM_WORLD.size == 1:
+        return np.array(values, dtype=np.float64, order="C")
     vector = la.vector(index_map, int(np.prod(values.shape[1:])))
     vector.array[:] = values.ravel()
     vector.scatter_reverse(la.InsertMode.add)

@@ -189,7 +189,9 @@ static int store_load(hdg_workspace* w, const hdg_job* job, int has_traces) {
   lanes* load = w->x + w->n;
   for (int j = 0; has_traces && j < m; ++j)
     for (int i = 0; i < m; ++i) load[i] -= w->factors.schur[i * down + j * across] * w->traces[j];
-  add_to_facets(w, load, job->load);
+  if (!job->by_side) add_to_facets(w, load, job->load);
+  for (int l = 0; job->by_side && l < w->count; ++l)
+    for (int i = 0; i < m; ++i) job->load[(size_t)w->batch.cells[l] * m + i] += load[i][l];
   return (w->failed = lane_not_finite(load, m)) < 0;
 }
 

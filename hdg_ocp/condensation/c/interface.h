@@ -84,6 +84,7 @@ typedef struct {
   double* schur;           /* set: one matrix per cell of a call */
   double* row_sums;        /* added to, per facet: the absolute row sums of those matrices */
   double* load;            /* added to, per facet: the condensed right-hand side */
+  int by_side;             /* whether `load` is per side instead */
   double* solution;        /* added to, per cell: the cell unknowns for the given traces */
 } hdg_job;
 

@@ -80,7 +80,7 @@ class Optimiser:
     def solve(self, rtol: float) -> float:
         """Improve the duals until the cost is within ``rtol`` of its least. Returns that bound."""
         self._rtol, last = rtol, np.inf
-        gap = self._evaluate()
+        gap = self._evaluate(is_first=True)
         # If a linear problem gains so little, the sweeps' own errors are all that is left.
         while gap > self._goal(self.costs) and not (self._is_linear and gap > last / 4):
             if len(self.pairs) == MAX_STEPS:
@@ -90,6 +90,9 @@ class Optimiser:
                 combine(self._before, (1, self.duals))
             gap = self._settle(*self._descend(gap))
             self.pairs.append(self._sweeps.count - count)
+        if not self.pairs:  # The first adjoint is seldom the last, so its fields were not found.
+            self._sweeps.duals(self._adjoint, self._records[1])
+            self._sweeps.count -= 1
         return float(gap / max(sum(self.costs), gap)) if gap > 0 else 0.0
 
     def _goal(self, costs: list[float]) -> float:
@@ -97,7 +100,7 @@ class Optimiser:
         size = min(sum(costs), 100 * sum(costs[1:]))
         return max(self._rtol * size, ROUNDING * self._sweeps.magnitude)
 
-    def _evaluate(self, lags: bool = False) -> float:
+    def _evaluate(self, lags: bool = False, is_first: bool = False) -> float:
         """Find the costs, and the adjoint z of the state or of its stand-in.
 
         Returns (law(z) - law(p), z - p). With |e|^2 / 2, that bounds the cost above its least.
@@ -108,12 +111,12 @@ class Optimiser:
             return controls.values(controls.law(), controls.at_points(self.duals[stage]))
 
         self.costs = sweeps.costs(values, self._records[0], lags)
-        sweeps.duals(self._adjoint, self._records[1])
+        sweeps.duals(self._adjoint, None if is_first else self._records[1])
         self._show(sum(self.costs))
         for rows, weights, law in controls.stages():
             z, p = (controls.at_points(tape[rows]) for tape in (self._adjoint, self.duals))
             change = controls.values(law, z) - controls.values(law, p)
-            gap += weights[:, 0] @ (change * (z - p)) @ controls.weights
+            gap += float(weights[:, 0] @ (change * (z - p)) @ controls.weights)
         return self._comm.allreduce(gap)
 
     def _show(self, cost: float) -> None:
@@ -128,7 +131,8 @@ class Optimiser:
         combine(self.duals, (1, self._adjoint))
         # The misfit less |e|^2 / 2, which is followed without the data.
         misfit, first, least = self.costs[0], sum(self.costs), sum(self.costs)
-        directions, barrier, age = None, 0.0, 0
+        directions: Directions | None = None
+        barrier, age = 0.0, 0
         for _ in range(MAX_ITERATIONS):
             if directions is None and self._is_stiff:
                 directions, age = Preconditioned(sweeps, tapes, self._loads, feedback), STALE

@@ -35,6 +35,8 @@ from hdg_ocp.solver.transient.systems import Systems
 Reaction = Callable[[int], Array]
 
 MAX_NEWTON_STEPS = 60
+# Dirichlet values are kept until their stages have this many traces in all.
+KEPT_VALUES = 10**7
 # The data whose values are checked at each time, if they change.
 CHECKED = ("diffusion", "capacity", "weight", "lower", "upper", "sparsity")
 
@@ -92,7 +94,7 @@ class Stages:
         )
         self.in_operator = varying(left)
         self._in_values = varying(*(piece.value for piece in resolved.dirichlet))
-        self._in_loads = [*varying(right), *self._in_values]
+        self._in_loads = varying(right)
         self.is_fixed = self.is_linear and not self.in_operator
         self._has_walls = anywhere(self.grid.comm, resolved.multipliers)
         self._options = method, chosen_options(petsc_options)
@@ -151,6 +153,7 @@ class Stages:
             source.follow()
         problem.refresh()
         self.operators.warn_if_unstable()
+        self._kept_values: dict[float, Array] = {}
         self._values = self._boundary_values()
         self._plain.forget()
         if self._with_feedback is not None:
@@ -158,7 +161,21 @@ class Stages:
         self._with_feedback, self._hints = None, None
 
     def _boundary_values(self) -> Array:
-        return self.problem.dirichlet_traces() * self.problem.fixed[:, None]
+        """The Dirichlet values. Those of the first sweep are kept for the later ones."""
+        fixed, t = self.problem.fixed, float(self.clock.value)
+        values = np.zeros((len(fixed), self.spaces.facet_size))
+        if t in self._kept_values:
+            values[fixed] = self._kept_values[t]
+            return values
+        for source in self._in_values:
+            source.follow()
+        values[fixed] = own = self.problem.dirichlet_traces()[fixed]
+        if (
+            not self._has_walls
+            and len(self._kept_values) * self.spaces.trace_unknowns < KEPT_VALUES
+        ):
+            self._kept_values[t] = own
+        return values
 
     def move_to(self, t: float, with_data: bool = False) -> None:
         """Set the clock. The controls' channels and shapes follow it, and ``with_data`` all."""
@@ -171,7 +188,7 @@ class Stages:
         if has_new_values:
             self._values = self._boundary_values()
         for control in self.problem.controls:
-            if has_new_values or self.in_operator:
+            if self._has_walls and (has_new_values or self.in_operator):
                 control.channel.refresh()
             for source in (sources := getattr(control, "varying", ())):
                 source.follow()
@@ -274,6 +291,8 @@ class Stages:
             self._follow_operator()
             (system := self._system(systems, stage, feedback)).assemble(None)
         start = None if systems.is_direct else guess.trace
+        if whole is None and systems.are_much_used:
+            return Nodal(*system.responses().solve(*load, self._rtol, start, transposed))
         row = _joined(*system.solve_for(*self._in_rows(load), self._rtol, start, transposed))
         if whole is not None:
             whole[:] = row

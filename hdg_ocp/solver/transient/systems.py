@@ -1,5 +1,6 @@
 """The linear systems of the stages, of which as many are kept as memory allows."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -30,6 +31,7 @@ class Systems:
 
     Attributes:
         is_direct: Whether the method is the direct one.
+        are_much_used: Whether each operator will serve more loads than a cell has values.
     """
 
     def __init__(
@@ -57,6 +59,10 @@ class Systems:
         self._kept = set([*dict.fromkeys(operators)][: room * self.is_direct])
         self._systems: dict[Any, CondensedSystem] = {}
         self._holds: dict[Any, Hashable] = {}
+        # A solve has at least about ten sweeps.
+        uses, values = Counter(operators), spaces.cells.element.space_dimension // (dim + 1)
+        is_lasting = len(uses.keys() - self._kept) <= 1
+        self.are_much_used = is_lasting and 10 * min(uses.values()) >= values
 
     def _place(self, stage: int) -> Any:
         return self._operators[stage] if self._operators[stage] in self._kept else None
@@ -71,6 +77,7 @@ class Systems:
         place = self._place(stage)
         if place not in self._systems:
             self._systems[place] = self._create()
+            self._systems[place].trust_factors()
         if not self.is_direct:
             self._systems[place].advise(hints())
         self._holds[place] = self._operators[stage]
