@@ -1,13 +1,14 @@
 """CPU seconds to a given error in the optimal cost of a problem in time, beside plain DOLFINx.
 
 Both run on one rank with compiled forms at hand. Each tries several degrees, meshes and steps, and
-its fastest run counts whose error stays within the goal with more steps too. Give `2` or `3` for
-one dimension alone.
+its fastest run counts whose error stays within the goal with more steps too. Name some kinds of
+cell to run only those.
 """
 
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -46,10 +47,15 @@ CUBE = {
 }
 # The pairs of a degree and the cells along an axis: ours, then the continuous elements'.
 SPACES = {
-    2: ([(2, 4), (3, 4), (4, 4), (2, 8), (3, 8)], [(2, 4), (3, 4), (4, 4), (2, 8), (3, 8), (4, 8)]),
-    3: ([(4, 2), (4, 3)], [(3, 4), (4, 3), (4, 5)]),
+    "triangle": (
+        [(2, 4), (3, 4), (4, 4), (3, 8)],
+        [(2, 4), (3, 4), (4, 4), (5, 4), (3, 8), (4, 8)],
+    ),
+    "quadrilateral": ([(2, 4), (3, 4), (4, 4)], [(2, 4), (3, 4), (4, 4), (5, 4), (3, 8)]),
+    "tetrahedron": ([(3, 2), (4, 2), (5, 2), (4, 3)], [(4, 2), (5, 2), (4, 3), (6, 2), (5, 3)]),
+    "hexahedron": ([(3, 2), (3, 3)], [(3, 2), (4, 1), (4, 2), (6, 1)]),
 }
-STEPS = ((3, 4, 6, 8, 12, 16, 24, 32), (16, 24, 48, 64, 96, 192, 256, 384, 512))
+STEPS = ((2, 3, 4, 5, 6, 8, 12, 16, 24, 32), (12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384))
 
 
 def cube_cost() -> float:
@@ -84,11 +90,12 @@ def ours(msh: mesh.Mesh, data: dict[str, Any], degree: int, steps: int, rtol: fl
     return hdg.solve(problem, degree=degree, steps=steps, rtol=rtol).cost
 
 
-def fastest(dim: int, contender: Callable[..., float], exact: float) -> list[str]:
+def fastest(cell: str, dim: int, contender: Callable[..., float], exact: float) -> list[str]:
     """For each goal, the least seconds, and the degree, the mesh and the steps that took them."""
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    create = partial(create, cell_type=getattr(mesh.CellType, cell))
     data, which, runs = HEATER if dim == 2 else CUBE, contender is not ours, []
-    for degree, n in SPACES[dim][which]:
+    for degree, n in SPACES[cell][which]:
         contender(create(MPI.COMM_SELF, *[n] * dim), data, degree, 1, 0.5)
         last = (np.inf, 0.0, "")
         for steps in STEPS[which]:
@@ -108,8 +115,8 @@ def fastest(dim: int, contender: Callable[..., float], exact: float) -> list[str
     return [f"{run[0]:.2f} ({run[2]})" if run else "not reached" for run in best]
 
 
-header("problem", "solver", *(f"seconds to {goal:g}" for goal in GOALS))
-for dim in map(int, sys.argv[1:] or "23"):
-    name, exact = ("heater", 0.025304905) if dim == 2 else ("cube", cube_cost())
-    row(name, "hdg-ocp", *fastest(dim, ours, exact))
-    row(name, "continuous", *fastest(dim, optimal_cost, exact))
+header("cells", "solver", *(f"seconds to {goal:g}" for goal in GOALS))
+for cell in sys.argv[1:] or SPACES:
+    dim, exact = (3, cube_cost()) if cell.endswith("hedron") else (2, 0.025304905)
+    row(cell, "hdg-ocp", *fastest(cell, dim, ours, exact))
+    row(cell, "continuous", *fastest(cell, dim, optimal_cost, exact))

@@ -1,9 +1,12 @@
 """Optimal costs in time against independent ones, and the orders and the work to reach them."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import transient_samples as samples
 import ufl
+from dolfinx import mesh
 from transient_samples import COSTS, s, square
 
 import hdg_ocp as h
@@ -95,3 +98,24 @@ def test_the_sweeps_do_not_grow_with_the_mesh_or_the_steps(gamma, most):
     for n in (4, 12):
         found = h.solve(samples.tracking(square(n), gamma=gamma), steps=n)
         assert found.report.iterations <= most
+
+
+@pytest.mark.parametrize(
+    ("control", "most"),
+    [
+        pytest.param(h.DistributedControl(lower=-2, upper=3, sparsity=1e-3), 250, id="field"),
+        pytest.param(h.DistributedControl(shapes=[1], lower=-1, upper=1), 30, id="shapes"),
+    ],
+)
+def test_bounds_at_a_tiny_gamma_take_few_sweeps(control, most):
+    def solved(comm, gamma):
+        msh = mesh.create_unit_square(comm, 2, 2)
+        target = lambda x, t: np.sin(2 * np.pi * t) * s(1, 1, x)  # noqa: E731
+        stated = samples.problem(msh, target=target, control=control, gamma=gamma)
+        return h.solve(stated, steps=2, rtol=1e-8)
+
+    found, dearer = solved(MPI.COMM_WORLD, 1e-6), solved(MPI.COMM_SELF, 1e-4)
+    assert found.report.iterations <= most and found.report.residual <= 1e-8
+    # The least cost is concave in gamma, and its slope is the price over gamma.
+    slopes = [each.cost_parts["control"] / each.gamma for each in (dearer, found)]
+    assert slopes[0] < (dearer.cost - found.cost) / (1e-4 - 1e-6) < slopes[1]

@@ -135,7 +135,8 @@ class Preconditioned(Directions):
     """Directions that the feedback improves. Here e and each a are held as the targets see them."""
 
     def __init__(self, sweeps: Sweeps, tapes: Tapes, loads: Tape, feedback: Feedback) -> None:
-        self._feedback, self._new = feedback, tapes.new(len(loads), sweeps.running.size)
+        self._feedback, self._sweeps = feedback, sweeps
+        self._new = self._new_lags(tapes)
         super().__init__(sweeps, tapes, loads)
 
     def _new_lags(self, tapes: Tapes) -> list[Tape]:
@@ -155,14 +156,16 @@ class Preconditioned(Directions):
         return self._comm.allreduce(self._square)
 
     def _append(self, duals: Tape) -> tuple[Array, Array]:
-        sweeps, running, new = self._sweeps, self._sweeps.running, self._new
-        combine(new, (1, self._lags[0]))
-        self._feedback.apply(new)
-        for stack, tape in zip(self._states, (new, self._lags[1]), strict=True):
-            stack.append(tape)
+        sweeps = self._sweeps
+        for new, lag in zip(self._new, self._lags, strict=True):
+            combine(new, (1, lag))
+        self._feedback.apply(*self._new)
+        for stack, new in zip(self._states, self._new, strict=True):
+            stack.append(new)
         slope = self._with_pulls()
-        for stage, sweeps.stages.clock.value in enumerate(running.times):
-            self._pull(running, stage, new[stage])
+        for misses, new in zip(sweeps.misses, self._new, strict=True):
+            for row, sweeps.stages.clock.value in enumerate(misses.times):
+                self._pull(misses, row, new[row])
         sweeps.duals(duals)
         return slope, -self._with_pulls()
 

@@ -78,31 +78,32 @@ class Feedback:
             (part, own) for part, own in self._sweeps.running.split(row) if part in self._targets
         )
 
-    def apply(self, seen: Tape) -> None:
-        """Multiply by (I - gain F* w) (I - F k), where F is S with the feedback."""
-
-        def subtract(stage: int, value: Array) -> None:
-            for part, own in self._seen(row := seen[stage]):
-                own -= value[part.rule.rows].ravel()
-            seen[stage] = row
+    def apply(self, seen: Tape, final: Tape) -> None:
+        """Multiply what the targets see by (I - gain F* w) (I - F k). F is S with the feedback."""
+        sweeps, rule, running = self._sweeps, self._sweeps.rule, self._sweeps.running
 
         def drive_state(stage: int, load: Nodal) -> None:
             for part, own in self._seen(seen[stage]):
                 reaction = self._gain(stage)[part.rule.rows] * part.weights()
                 part.add(part.rule.weigh(reaction, own), load)
 
+        def take_state(stage: int, state: Nodal) -> None:
+            seen[stage] -= running.observe(state)
+
         def drive_adjoint(stage: int, load: Nodal) -> None:
-            for part, own in self._seen(seen[stage]):
-                part.add(part.weigh(own), load)
+            running.add(running.pull(seen[stage], with_data=False)[0], load)
 
         def take_adjoint(stage: int, adjoint: Nodal) -> None:
-            subtract(stage, rule.fitted(self._gain(stage) * rule.at_points(adjoint.value)))
+            value = rule.fitted(self._gain(stage) * rule.at_points(adjoint.value))
+            for part, own in self._seen(row := seen[stage]):
+                own += value[part.rule.rows].ravel()
+            seen[stage] = row
 
-        sweeps, rule = self._sweeps, self._sweeps.rule
-        sweeps.forward(
-            drive_state, lambda i, state: subtract(i, state.value), feedback=self._reaction
-        )
-        sweeps.backward(drive_adjoint, take_adjoint, feedback=self._reaction)
+        end = sweeps.forward(drive_state, take_state, feedback=self._reaction)
+        final[0] -= sweeps.final.observe(end)
+        end.value[:] = 0
+        sweeps.final.add(sweeps.final.pull(final[0], with_data=False)[0], end)
+        sweeps.backward(drive_adjoint, take_adjoint, end.value, feedback=self._reaction)
 
 
 def _fills_cells(part: Any) -> bool:

@@ -1,0 +1,111 @@
+"""The pairs of sweeps for each kind of control in time; with `tao`, beside TAO's methods."""
+
+import sys
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+from petsc4py import PETSc
+from running import header, row
+
+import hdg_ocp as hdg
+from hdg_ocp.runtime.tapes import Tapes
+from hdg_ocp.solver.transient.directions import Directions
+from hdg_ocp.solver.transient.engine import TransientEngine
+
+CELLS, STEPS, MOST_PAIRS = 6, 6, 1000
+BOUNDS: dict[str, Any] = {"lower": -2, "upper": 3}
+SHAPES = [
+    lambda x, c=c: np.exp(-20 * ((x[0] - c) ** 2 + (x[1] - 0.5) ** 2)) for c in (0.25, 0.5, 0.75)
+]
+
+
+def wanted(x: np.ndarray, t: float) -> np.ndarray:
+    """A target that the bounds do not allow."""
+    return np.sin(2 * np.pi * t) * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+
+def problems(gamma: float, **limits: Any) -> dict[str, hdg.TransientProblem]:
+    """Each kind of control and target, by name."""
+    msh = mesh.create_unit_square(MPI.COMM_SELF, CELLS, CELLS)
+    half, wall = (lambda x: x[0] < 0.51), (lambda x: x[0] < 1e-9)
+    common = {"duration": 1, "diffusion": 0.1, "gamma": gamma, "target": wanted}
+    common["control"] = hdg.DistributedControl(**limits)
+    kinds: dict[str, dict[str, Any]] = {
+        "everywhere": {},
+        "control in one half": {"control": hdg.DistributedControl(on=half, **limits)},
+        "target in one half": {"target": hdg.Target(wanted, on=half)},
+        "final target": {"target": hdg.FinalTarget(lambda x: wanted(x, 0.25))},
+        "three shapes": {"control": hdg.DistributedControl(shapes=SHAPES, **limits)},
+        "a wall's flux": {"control": hdg.FluxControl(on=wall, **limits), "boundary": []},
+        "a wall's value": {"control": hdg.DirichletControl(on=wall, **limits)},
+    }
+    return {name: hdg.TransientProblem(msh, **common | own) for name, own in kinds.items()}
+
+
+def tao_pairs(problem: hdg.TransientProblem, method: str, goal: float) -> str:
+    """The pairs until TAO has seen a cost below a goal. It varies the control at the points."""
+    sweeps, _, _ = TransientEngine(problem, steps=STEPS)._prepare(1)
+    controls, price = sweeps.controls, sweeps.controls.law().price
+    scale = np.sqrt(np.outer(sweeps.steps.weights, controls.weights))  # For the product of L2.
+    loads, duals = np.zeros((2, len(scale), controls.size))
+    at_rest = sum(sweeps.costs(lambda stage: 0 * price, lambda n, row: None))
+    sweeps.duals(duals)
+    pull, lags = (
+        scale * controls.at_points(duals),
+        Directions(sweeps, Tapes(sweeps.comm, 0, 0), loads),
+    )
+    reached = []
+
+    def hessian_times(x: PETSc.Vec) -> np.ndarray:
+        loads[:] = controls.moments(u := x.array_r.reshape(scale.shape) / scale)
+        lags.lag()
+        sweeps.duals(duals)
+        return (scale * (price * u - controls.at_points(duals))).ravel()
+
+    def cost(tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        gradient.array[:] = hessian_times(x) - pull.ravel()
+        value = at_rest + x.array_r @ (gradient.array_r - pull.ravel()) / 2
+        reached.extend([sweeps.count] * int(value <= goal))
+        return value
+
+    class Hessian:
+        def mult(self, _: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+            result.array[:] = hessian_times(x)
+
+    def stop(tao: PETSc.TAO) -> None:
+        if reached or sweeps.count > MOST_PAIRS:
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+    x, lower, upper = (
+        PETSc.Vec().createWithArray(b * scale.ravel(), comm=sweeps.comm)
+        for b in (0, *BOUNDS.values())
+    )
+    tao = PETSc.TAO().create(sweeps.comm)
+    tao.setType(method)
+    tao.setObjectiveGradient(cost)
+    tao.setVariableBounds(lower, upper)
+    tao.setHessian(lambda *_: None, PETSc.Mat().createPython(x.size, Hessian(), sweeps.comm))
+    tao.setTolerances(0, 0, 0)
+    tao.setMaximumIterations(MOST_PAIRS)
+    tao.setConvergenceTest(stop)
+    tao.solve(x)
+    return str(reached[0]) if reached else f"not in {sweeps.count}"
+
+
+GAMMAS = (1e-2, 1e-4, 1e-6)
+if sys.argv[1:] == ["tao"]:
+    header("problem with bounds", "gamma", "ours", *(methods := ("bqnls", "bntr")))
+    for name in ("everywhere", "three shapes"):
+        for gamma in GAMMAS:
+            problem = problems(gamma, **BOUNDS)[name]
+            goal = hdg.solve(problem, steps=STEPS).cost * (1 + 1e-6)
+            own = hdg.solve(problem, steps=STEPS, rtol=1e-6).report.iterations
+            row(name, f"{gamma:g}", str(own), *(tao_pairs(problem, m, goal) for m in methods))
+else:
+    header("problem", *(f"{gamma:g}{words}" for words in ("", ", bounds") for gamma in GAMMAS))
+    each = [problems(gamma, **limits) for limits in ({}, BOUNDS) for gamma in GAMMAS]
+    for name in each[0]:
+        row(name, *(str(hdg.solve(own[name], steps=STEPS).report.iterations) for own in each))
