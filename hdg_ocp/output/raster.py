@@ -11,7 +11,7 @@ from itertools import permutations
 import basix
 import numpy as np
 
-from hdg_ocp.runtime.arrays import Array, Indices
+from hdg_ocp.runtime.arrays import Array, Indices, Mask
 
 # The number of pixels that are tested at a time, which bounds the memory.
 BATCH = 200_000
@@ -58,9 +58,8 @@ def pixels_in(
     for batch in np.split(seen, np.flatnonzero(np.diff(batch_of)) + 1):
         local = corners[batch]
         local[..., :2] -= first[batch, None]
-        matrices = np.pad(local, ((0, 0), (0, 0), (1, 0)), constant_values=1)
-        solid = np.linalg.det(matrices) != 0
-        batch, inverse = batch[solid], np.linalg.inv(matrices[solid])
+        solid, inverse = _barycentric(local)
+        batch = batch[solid]
         counts = sizes[batch].prod(axis=1)
         owner = np.repeat(np.arange(len(batch)), counts)
         place = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
@@ -74,6 +73,23 @@ def pixels_in(
         simplex = batch[owner[hit]]
         pixel = (first[simplex, 1] + row[hit]) * shape[0] + first[simplex, 0] + column[hit]
         yield pixel, simplex, weights[hit]
+
+
+def _barycentric(corners: Array) -> tuple[Mask, Array]:
+    """Which simplices have a volume, and their barycentric coordinates' factors on 1, x and y.
+
+    By cross products, since LAPACK takes far longer to start than to invert so small a matrix.
+    """
+    count, dim = len(corners), corners.shape[2]
+    edges = np.tile(np.eye(3), (count, 1, 1))
+    edges[:, :dim, :dim] = corners[:, 1:] - corners[:, :1]
+    normals = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])[:, :dim, :dim]
+    volumes = (edges[:, 0, :dim] * normals[:, 0]).sum(axis=1)
+    solid = volumes != 0
+    slopes = normals[solid] / volumes[solid, None, None]
+    slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
+    offsets = np.eye(dim + 1)[0] - (slopes * corners[solid, :1]).sum(axis=2)
+    return solid, np.stack([offsets, slopes[..., 0], slopes[..., 1]], axis=1)
 
 
 def cut_triangles(corners: Array) -> Array:

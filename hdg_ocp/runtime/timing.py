@@ -24,7 +24,7 @@ class Timer:
         yield
         seconds = time.perf_counter() - start
         self._seconds[name] = self._seconds.get(name, 0) + seconds
-        log(self._comm, f"{name}: {seconds:.2f} s", logging.INFO if seconds >= 1 else logging.DEBUG)
+        log(self._comm, f"{name}: {seconds:.2f} s", logging.INFO if seconds >= 5 else logging.DEBUG)
 
     def collect(self) -> dict[str, float]:
         """The first rank's seconds since the last call."""
