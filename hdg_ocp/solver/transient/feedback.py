@@ -24,7 +24,7 @@ class Feedback:
     """The preconditioner.
 
     Attributes:
-        helps: Whether any cell is both controlled and observed.
+        helps: Whether it is worth using. Some cell must be both controlled and observed.
         varies: Whether k differs between the stages, so that each has an operator of its own.
         stage_size: How many numbers it may add to those that each stage keeps.
     """
@@ -37,6 +37,9 @@ class Feedback:
             a.term.region.mask & b.term.region.mask for a in self._controls for b in self._targets
         ]
         self.helps = anywhere(sweeps.comm, np.any(both))
+        # It does nothing for a wall's control, which would then slow each fall of the barrier.
+        on_walls = any(not (p.term.amplitudes or _fills_cells(p)) for p in controls.parts)
+        self.helps &= not (controls.has_kinks and on_walls)
         self.varies = any(p.has_kinks or p.varies for p in self._controls)
         self.varies |= bool(varying(*(p.term.weights for p in self._targets)))
         self.stage_size = self.helps * (4 * running.size + self.varies * sweeps.rule.weights.size)

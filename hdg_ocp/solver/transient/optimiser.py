@@ -146,7 +146,7 @@ class Optimiser:
             work, price, excess = self._apply(barrier)
             lag, misfit = directions.lag(), misfit - work
             costs = [max(misfit + lag, 0), price]
-            if sum(costs) < least and not barrier:
+            if sum(costs) < least:
                 self._keep(self.duals)
             least = min(least, sum(costs))
             goal, gain = self._goal(costs) / 4, max(first - sum(costs), 0)
