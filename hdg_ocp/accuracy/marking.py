@@ -15,7 +15,7 @@ from hdg_ocp.accuracy.refinement import barycentric, corners_of, split, sum_at_v
 from hdg_ocp.accuracy.smoothness import Roughness
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.mesh.probes import Probes
-from hdg_ocp.runtime.arrays import Array, Mask
+from hdg_ocp.runtime.arrays import Array, Mask, spanned
 from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.solution.results import Solution
 
@@ -118,9 +118,8 @@ class _Prediction:
 
 def _sizes(corners: Array) -> Array:
     """The roots of some simplices' volumes, times a constant."""
-    a, b, *c = (corners[:, i].T - corners[:, 0].T for i in range(1, corners.shape[1]))
-    volumes = (np.cross(a, b, axis=0) * c[0]).sum(axis=0) if c else a[0] * b[1] - a[1] * b[0]
-    return abs(volumes) ** (1 / len(a))
+    edges = np.moveaxis(corners[:, 1:] - corners[:, :1], 0, -1)
+    return spanned(edges) ** (1 / len(edges))
 
 
 def _farthest(corners: Array, points: Array) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.runtime import compat
-from hdg_ocp.runtime.arrays import Array, Mask
+from hdg_ocp.runtime.arrays import Array, Mask, solve_definite
 from hdg_ocp.runtime.parallel import sum_shared
 
 # The cells are spread anew if a rank has this many times the mean.
@@ -109,15 +109,7 @@ class Refinement:
 def barycentric(corners: Array, points: Array) -> Array:
     """By simplex and point, the weights of the simplex's corners that give the point."""
     edges, offsets = corners[:, 1:] - corners[:, :1], points - corners[:, :1]
-    # Gauss-Jordan for all simplices at once, since LAPACK is slow on such small matrices.
-    rows = (
-        (edges @ np.concatenate([edges, offsets], axis=1).swapaxes(1, 2)).transpose(1, 2, 0).copy()
-    )
-    for i in range(len(rows)):
-        pivot = rows[i] / rows[i, i]
-        rows -= rows[:, i, None] * pivot
-        rows[i] = pivot
-    weights = rows[:, len(rows) :].transpose(2, 0, 1)
+    weights = solve_definite(edges @ edges.swapaxes(1, 2), edges @ offsets.swapaxes(1, 2))
     return np.concatenate([1 - weights.sum(axis=1, keepdims=True), weights], axis=1).swapaxes(1, 2)
 
 

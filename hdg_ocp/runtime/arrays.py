@@ -11,16 +11,17 @@ Indices: TypeAlias = NDArray[np.integer]
 
 
 def solve_definite(matrices: Array, loads: Array) -> Array:
-    """Solve a small positive definite system for each row of loads.
+    """Solve each of many small positive definite systems, for a load or for columns of loads.
 
     All are eliminated at once, since LAPACK can take far longer to start than to solve one.
     """
-    rows = np.moveaxis(np.concatenate([matrices, loads[..., None]], axis=-1), 0, -1).copy()
+    columns = loads if loads.ndim == 3 else loads[..., None]
+    rows = np.moveaxis(np.concatenate([matrices, columns], axis=-1), 0, -1).copy()
     for k in range(len(rows)):
         pivot_row = rows[k, k + 1 :] / rows[k, k]
         rows[:, k + 1 :] -= rows[:, k, None] * pivot_row
         rows[k, k + 1 :] = pivot_row
-    return rows[:, -1].T
+    return np.moveaxis(rows[:, len(rows) :], -1, 0).reshape(loads.shape)
 
 
 def spanned(edges: Array) -> Array:

@@ -43,7 +43,7 @@ def test_condensed_equals_whole_and_the_methods_agree(cell, n):
 def test_two_cells_with_dirichlet_data_and_empty_ranks(method):
     msh = unit(2, 1)
     problem = plain(msh, boundary=ufl.exp(ufl.SpatialCoordinate(msh)[0]))
-    solution = hdg.solve(problem, method=method)
+    solution = hdg.solve(problem, method=method, rtol=1e-12)
     assert difference(solution, hdg.solve(problem, condense=False)) < 1e-10
     assert hdg.l2_norm(hdg.postprocess(solution).state) == pytest.approx(1.78, abs=0.05)
 
