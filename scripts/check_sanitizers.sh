@@ -8,7 +8,9 @@ HDG_OCP_CACHE=$(mktemp -d)
 trap 'rm -rf "$HDG_OCP_CACHE"' EXIT
 export HDG_OCP_CACHE HDG_OCP_CFLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"
 # Python frees little at its exit, so leaks are left to check_leaks.py.
-export ASAN_OPTIONS=detect_leaks=0
+export ASAN_OPTIONS=detect_leaks=0:suppressions=$HDG_OCP_CACHE/suppressions
+# MPICH 5 reads past the end of its own buffer as it starts.
+echo interceptor_via_fun:MPIDI_UCX_comm_addr_exchange > "$HDG_OCP_CACHE/suppressions"
 libraries=$(for name in asan ubsan stdc++; do gcc -print-file-name=lib$name.so; done | xargs)
 
 check() {
