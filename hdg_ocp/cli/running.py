@@ -3,6 +3,7 @@
 import argparse
 import logging
 import sys
+import time
 import traceback
 from contextlib import suppress
 from enum import IntEnum
@@ -18,7 +19,7 @@ from hdg_ocp.cli.solve import solve
 from hdg_ocp.cli.verify import verify
 from hdg_ocp.errors import ConvergenceError, HDGError, InputError
 from hdg_ocp.linalg.traces import METHODS
-from hdg_ocp.runtime.parallel import parallel_work
+from hdg_ocp.runtime.parallel import GRACE_SECONDS, parallel_work
 from hdg_ocp.runtime.stack import split_petsc_arguments
 from hdg_ocp.version import __version__
 
@@ -127,5 +128,6 @@ def _end_all_ranks(message: str, code: Exit) -> Exit:
     """After an error that the other ranks may not know of, and would wait on for ever."""
     print(f"hdg-ocp: error: {message}", file=sys.stderr, flush=True)
     if MPI.COMM_WORLD.size > 1:
+        time.sleep(GRACE_SECONDS)  # An abort discards what mpirun has not yet printed.
         MPI.COMM_WORLD.Abort(code)
     return code
