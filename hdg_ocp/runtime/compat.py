@@ -1,5 +1,6 @@
 """What differs between DOLFINx 0.9, 0.10 and 0.11."""
 
+import warnings
 from typing import Any
 
 import dolfinx
@@ -9,6 +10,10 @@ from dolfinx import mesh
 from numpy.typing import NDArray
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+
+if VERSION < (0, 10):
+    # UFL doubts each rule that is given by its points. Ours follow from the cell and the degree.
+    warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value of type ndarray")
 
 
 def geometry_dofmap(msh: mesh.Mesh) -> NDArray[np.int32]:
