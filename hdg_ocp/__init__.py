@@ -23,7 +23,7 @@ from hdg_ocp.io.series import read_series
 from hdg_ocp.mesh.domain import Domain, Group
 from hdg_ocp.mesh.integrals import l2_norm
 from hdg_ocp.plotting import plot, plot_convergence, plot_history, plot_trade_off
-from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
+from hdg_ocp.problem.conditions import Contact, Dirichlet, Neumann, Robin
 from hdg_ocp.problem.constraints import Budget, IntegralBounds, StateBounds
 from hdg_ocp.problem.controls import AnyControl, DirichletControl, DistributedControl, FluxControl
 from hdg_ocp.problem.fields import Fields
@@ -42,6 +42,7 @@ from hdg_ocp.problem.time_dependence import time
 from hdg_ocp.runtime.parallel import end_all_ranks_on_exceptions as _end_all_ranks_on_exceptions
 from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
 from hdg_ocp.solution.results import Level, Report, Solution, StateSolution
+from hdg_ocp.solution.statistics import Statistics
 from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.solver.interface import Solver, solve, solve_state, sweep
 from hdg_ocp.verification.adjoint import TaylorTest, adjoint_defect, taylor_test
@@ -54,6 +55,7 @@ __all__ = [
     "AnyTarget",
     "BoundaryTarget",
     "Budget",
+    "Contact",
     "Context",
     "ControlProblem",
     "ConvergenceError",
@@ -84,6 +86,7 @@ __all__ = [
     "StabilisationWarning",
     "StateBounds",
     "StateSolution",
+    "Statistics",
     "Target",
     "TaylorTest",
     "Trajectory",

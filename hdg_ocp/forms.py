@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.layout import Unknown
 from hdg_ocp.mesh.domain import Where
+from hdg_ocp.mesh.interfaces import picks_only_interior_facets, sides_out_of
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.problem.equation import across, inverse_times
 from hdg_ocp.problem.fields import Fields
@@ -21,7 +22,9 @@ class HDGForms:
 
     Override ``state`` alone, and the solver derives its exact discrete adjoint, for nonlinear
     terms too. Override ``adjoint`` as well, and both are used as written. The solver adds the
-    source, the control and the misfit, and fixes the traces on Dirichlet facets.
+    source, the control and the misfit, and fixes the traces on Dirichlet facets. It also puts the
+    state into data that hold it, each side's own trace at a contact, and the cylindrical measure
+    and divergence into an axisymmetric problem.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -58,9 +61,18 @@ class HDGForms:
         """The measure of some cells."""
         return self._measures.over(self._coefficients.region(on, "dx_on", on_boundary=False))
 
-    def ds_on(self, on: Where) -> ufl.Measure:
-        """The measure of some facets of the domain's boundary."""
-        return self._measures.over(self._coefficients.region(on, "ds_on", on_boundary=True))
+    def ds_on(self, on: Where, out_of: Where = None) -> ufl.Measure:
+        """The measure of some facets of the domain's boundary, or else of interior ones.
+
+        An interior facet counts from both sides, or only from the side of the cells ``out_of``.
+        """
+        problem = self._coefficients
+        if out_of is None and not picks_only_interior_facets(problem.domain, on, "ds_on"):
+            return self._measures.over(problem.region(on, "ds_on", on_boundary=True))
+        facets = problem.interface(on, "ds_on")
+        if out_of is None:
+            return self._measures.over(facets)
+        return self._measures.over_sides(sides_out_of(problem.domain, facets.mask, out_of, "ds_on"))
 
     def unknowns(self) -> dict[str, Unknown]:
         """The fields q, y and y_hat, all of degree k. The adjoint has the same."""

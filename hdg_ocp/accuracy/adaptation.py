@@ -16,6 +16,10 @@ from hdg_ocp.accuracy.regions import cuts, seems_curved
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import AccuracyWarning, refusal
 from hdg_ocp.linalg.native import compile_library
+from hdg_ocp.mesh.domain import Facets
+from hdg_ocp.mesh.interfaces import interior_facets
+from hdg_ocp.problem.boundary import conditions_in
+from hdg_ocp.problem.conditions import Contact
 from hdg_ocp.problem.constraints import StateBounds
 from hdg_ocp.problem.parts import unchecked_copy
 from hdg_ocp.problem.statement import ControlProblem, check_problem
@@ -75,7 +79,7 @@ def adapt(
             domain, predicates = problem.domain, origin.predicates
             walls = [p for p, wall, name in predicates if wall and not cuts(domain, p, wall, name)]
             prolongation = Prolongation(refinement, domain, origin.inputs.functions(), walls)
-            problem = _tightened(prolongation.stated(problem), found, goal)
+            problem = _tightened(prolongation.stated(_with_fixed_contacts(problem)), found, goal)
             options, start = dict(prolongation.stated(options)), prolongation.start(solution)
     warn_of_cut_regions(problem.domain, origin)
     return replace(solution, history=tuple(history))
@@ -97,6 +101,19 @@ def _check(problem: Any, tolerance: Any, max_unknowns: Any) -> None:
             "tolerance holds for that shape. To follow the curve, start from a finer mesh of it."
         )
         warn(grid.comm, [warning])
+
+
+def _with_fixed_contacts(problem: ControlProblem) -> ControlProblem:
+    """The problem with its contacts' facets chosen. A predicate would miss new ones on a curve."""
+    if not isinstance(problem.boundary, tuple | Contact):
+        return problem
+    conditions = [
+        unchecked_copy(part, on=Facets(interior_facets(problem.domain, part.on, name)))
+        if isinstance(part, Contact)
+        else part
+        for name, part in conditions_in(problem.boundary)
+    ]
+    return unchecked_copy(problem, boundary=tuple(conditions))
 
 
 def _compile_multigrid(grid: Grid, degree: int) -> None:

@@ -3,7 +3,8 @@
 The prolongation P interpolates a P1 function at the nodes of the facets, and the coarse operator
 is the Galerkin product P^T A P. See Cockburn, Dubois, Gopalakrishnan and Tan, IMA J. Numer. Anal.
 34 (2014). For coefficients that jump, a vertex may be split into several coarse nodes, so that
-two regions of large diffusion that touch only there are not tied together.
+two regions of large diffusion that touch only there are not tied together. It is split along a
+contact too.
 """
 
 from functools import partial
@@ -38,6 +39,7 @@ class CoarseSpace:
         constrained: The facets whose diagonal block is a saddle point; see ``Hints``.
         cell_sizes: The size of each cell's matrix, by which to split the nodes. None gives
             continuous P1.
+        cuts: Facets along which the split nodes are not joined, if there are any.
 
     Attributes:
         matrix: The Galerkin operator.
@@ -50,6 +52,7 @@ class CoarseSpace:
         subdomain: Subdomain,
         constrained: NDArray[np.bool_] | None,
         cell_sizes: Array | None = None,
+        cuts: NDArray[np.bool_] | None = None,
     ) -> None:
         self._grid = grid = layout.grid
         self._equations, self._numbering, self._degree = (
@@ -65,7 +68,7 @@ class CoarseSpace:
         numbers, owned = (
             self._continuous(vertices)
             if cell_sizes is None
-            else self._split(vertices, np.abs(cell_sizes))
+            else self._split(vertices, np.abs(cell_sizes), cuts)
         )
         # A constrained facet's second component does not extend into the domain, and nor does
         # the test function of its constraint.
@@ -106,15 +109,18 @@ class CoarseSpace:
         return sum_shared(vertex_map, numbers).astype(PETSc.IntType)[vertices] - 1, len(owned)
 
     def _split(
-        self, vertices: NDArray[np.int32], cell_sizes: Array
+        self, vertices: NDArray[np.int32], cell_sizes: Array, cuts: NDArray[np.bool_] | None
     ) -> tuple[NDArray[np.integer], int]:
         """A node for each group of facets around a vertex that no much weaker cell separates.
 
-        Two good conductors that touch at a corner each get a node there. So does each rank.
+        Two good conductors that touch at a corner each get a node there. So does each rank, each
+        side of a cut, and each facet of the cut itself.
         """
         grid, order, borrowed = self._grid, self._numbering.order, Borrowed()
         rows, peaks = np.full(grid.num_facets, -1, dtype=np.int32), np.zeros(grid.num_facets)
         rows[order] = np.arange(len(order))
+        if cuts is not None:
+            rows[cuts] = -1
         # A facet belongs to the stronger of its cells, which may be another rank's.
         for facets in grid.cell_facets.T:
             np.maximum.at(peaks, facets, cell_sizes)

@@ -20,9 +20,11 @@ class Hints:
             extending into the domain. None if there are none.
         is_anisotropic: Whether the diffusion is a tensor.
         is_rough: Whether a few iterations will do, so that a factorisation seldom pays.
+        cuts: The interior facets across which the solution may jump. None if there are none.
     """
 
     outflow: Array | None = None
     constrained: NDArray[np.bool_] | None = None
     is_anisotropic: bool = False
     is_rough: bool = False
+    cuts: NDArray[np.bool_] | None = None

@@ -144,8 +144,9 @@ class Multigrid(Method):
             super().attach(ksp, matrix)
             return
         subdomain, constrained = Subdomain(matrix), self._hints.constrained
-        sizes = self._cell_sizes if strength.is_robust else None
-        space = CoarseSpace(self._layout, self._numbering, subdomain, constrained, sizes)
+        cuts = self._hints.cuts
+        sizes = self._cell_sizes if strength.is_robust or cuts is not None else None
+        space = CoarseSpace(self._layout, self._numbering, subdomain, constrained, sizes, cuts)
         product = Product(library_for(self._layout), subdomain)
         operator = PETSc.Mat().createPython(matrix.getSizes(), product, comm=matrix.getComm())
         self.owned += [space, operator]

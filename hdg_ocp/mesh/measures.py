@@ -1,6 +1,7 @@
 """Integration measures over cells, cell boundaries and regions, with explicit quadrature."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
 import basix
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.kernels import integration_entities
 from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.axisymmetry import RevolvedMeasure
 from hdg_ocp.mesh.region import Region
 
 # Our own tags start here, so that any lower one in a form is a tag of the mesh.
@@ -38,19 +40,32 @@ class Measures:
         grid: The mesh.
         degree: The quadrature degree, where no other is asked for.
         field_degree: The degree of the fields, from which the rules for data follow.
+        axisymmetric: Whether each integral has the factor 2 pi r.
 
     Attributes:
-        dx: All cells.
         data_degree: The finer quadrature degree, for the data, the controls and the cost.
     """
 
-    def __init__(self, grid: Grid, degree: int, field_degree: int = 0) -> None:
-        self.grid, self.degree = grid, degree
+    def __init__(
+        self, grid: Grid, degree: int, field_degree: int = 0, axisymmetric: bool = False
+    ) -> None:
+        self.grid, self.degree, self.axisymmetric = grid, degree, axisymmetric
         self.data_degree = max(degree, 2 * field_degree + 3, 5)
         self._subdomains = {"cell": _Subdomains(), "exterior_facet": _Subdomains()}
         self._tags: dict[Region, int] = {}
         self._all_facets = Region(np.ones(grid.num_facets, dtype=bool), on_boundary=True)
-        self.dx = self.cells(degree)
+
+    @property
+    def plane(self) -> "Measures":
+        """The same measures without the factor 2 pi r. Both kinds can be mixed in one form."""
+        twin = copy(self)
+        twin.axisymmetric = False
+        return twin
+
+    @property
+    def dx(self) -> ufl.Measure:
+        """All cells."""
+        return self.cells(self.degree)
 
     def cells(self, degree: int) -> ufl.Measure:
         """The measure of all cells, with a given quadrature degree."""
@@ -73,6 +88,23 @@ class Measures:
             self._tags[region] = self._subdomains[kind].add(entities)
         return self._measure(kind, self._tags[region], degree)
 
+    def over_sides(self, sides: NDArray[np.integer]) -> ufl.Measure:
+        """The measure of some (cell, local facet) pairs."""
+        tag = self._subdomains["exterior_facet"].add(sides)
+        return self._measure("exterior_facet", tag, self.degree)
+
+    def weights(self, region: Region, points: NDArray, weights: NDArray) -> NDArray[np.float64]:
+        """The weights with which a reference rule integrates over a region, by entity and point."""
+        grid, found = self.grid, region.weights(self.grid, points, weights)
+        if not self.axisymmetric:
+            return found
+        radii = grid.push_forward(region.dim(grid), region.entities, points)[..., 0]
+        return 2 * np.pi * radii * found
+
+    def sizes(self, region: Region) -> NDArray[np.float64]:
+        """The volume or area of each of a region's entities, by the midpoint rule."""
+        return self.weights(region, *self.rule(region, 1)).sum(axis=1)
+
     def for_data(self, region: Region) -> ufl.Measure:
         """The measure of a region, with the quadrature degree ``data_degree``."""
         return self.over(region, self.data_degree)
@@ -84,7 +116,7 @@ class Measures:
         return self.over(region)(metadata={"quadrature_rule": "custom", **rule})
 
     def _measure(self, kind: str, tag: int | str, degree: int) -> ufl.Measure:
-        return ufl.Measure(
+        return (RevolvedMeasure if self.axisymmetric else ufl.Measure)(
             kind,
             domain=self.grid.mesh.ufl_domain(),
             subdomain_id=tag,

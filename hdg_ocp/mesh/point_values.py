@@ -71,7 +71,9 @@ def _evaluator(grid: Grid, value: Expr, entities: NDArray[np.int32], points: Arr
 
 
 class FacetProjection:
-    """The L2 projection of a scalar onto the polynomials on each facet of a boundary region.
+    """The L2 projection of a scalar onto the polynomials on each facet of a region.
+
+    An interior facet gets the mean of its two sides.
 
     Args:
         grid: The mesh.
@@ -111,7 +113,7 @@ class FacetProjection:
         cells = np.flatnonzero(self._region.cells(grid)).astype(np.int32)
         load = self._local.new_traces()
 
-        # A boundary facet has one cell, so its load is complete once that cell is done.
+        # The last of a facet's cells on this rank sees the load of all of them.
         def solve(batch: NDArray[np.int32], matrices: Array) -> None:
             facets = grid.cell_facets[batch]
             rows, sides = np.nonzero(mask[facets])
@@ -121,7 +123,7 @@ class FacetProjection:
             values[facets] = solve_definite(mass, load[facets])
 
         self._local.eliminate(schur=solve, load=load, cells=cells)
-        return sum_shared(grid.facet_map, values)
+        return sum_shared(grid.facet_map, values) / np.where(grid.on_boundary, 1, 2)[:, None]
 
 
 def at_nodes(grid: Grid, value: Expr, region: Region, degree: int) -> Array:

@@ -6,7 +6,7 @@ Its interpolant is used only where there are no such points, or a derivative is 
 
 import textwrap
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from hdg_ocp.errors import InputError, concerning
 from hdg_ocp.mesh.point_values import INSET
 from hdg_ocp.mesh.pointwise import Pointwise
 from hdg_ocp.mesh.region import Region
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import collective, format_point
 
 # A polynomial that misses the values by this share of their range in a cell is not used there.
@@ -65,25 +65,27 @@ class Callback:
         entities = region.entities if entities is None else entities
         cell = region.reference_cell(grid)
         if _are_inside(cell, points):
-            return self.values(grid.push_forward(region.dim(grid), entities, points), t)
+            return self.values(grid.push_forward(region.dim(grid), entities, points), t, entities)
         points = np.vstack([points, broken.nodes(cell, 0)])
         x = grid.push_forward(region.dim(grid), entities, points)
-        return self.limits(x[:, :-1], x[:, -1:], t)
+        return self.limits(x[:, :-1], x[:, -1:], t, entities)
 
-    def limits(self, x: Array, inside: Array, t: float) -> Array:
+    def limits(self, x: Array, inside: Array, t: float, entities: Indices) -> Array:
         """The limits of the values at points x, coming from points ``inside``."""
-        near, far = (self.values(x + share * (inside - x), t) for share in (INSET, 2 * INSET))
+        near, far = (
+            self.values(x + share * (inside - x), t, entities) for share in (INSET, 2 * INSET)
+        )
         size = np.abs(near).max(axis=(1, 2), keepdims=True, initial=0)
         # A datum that vanishes at x must not change its sign there by rounding.
         limit = np.where((2 * near - far) * near > 0, 2 * near - far, 0)
         return np.where(np.abs(near - far) <= 100 * INSET * size, limit, near)
 
-    def values(self, x: Array, t: float) -> Array:
-        """The values at coordinates, by entity, point and component. Collective."""
+    def values(self, x: Array, t: float, entities: Indices) -> Array:
+        """The values at coordinates in some entities, by entity, point and component."""
         comm, points, values = self.grid.comm, x.reshape(-1, 3), np.empty(0)
         with concerning(self.name), collective(comm):
             if len(points):
-                values = self.call(points, t)
+                values = self.call(points, t, np.repeat(entities, x.shape[1]))
                 bad = ~np.isfinite(values).reshape(len(points), -1).all(axis=1)
                 if bad.any():
                     place = format_point(points[bad.argmax(), : self.grid.tdim])
@@ -96,8 +98,8 @@ class Callback:
             self.shapes = (max(found, default=self.shapes[0]),)
         return values.reshape(*x.shape[:2], int(np.prod(self.shapes[0])))
 
-    def call(self, points: Array, t: float) -> Array:
-        """The values at some points of this rank, which may be NaN. This is not collective."""
+    def call(self, points: Array, t: float, entities: Indices) -> Array:
+        """The values, perhaps NaN, at points that each lie in an entity. This is not collective."""
         # With very few points, a vector's components could be taken for the values at them.
         given = len(points)
         points = points if given >= 10 else np.resize(points, (10, 3))
@@ -122,6 +124,50 @@ class Callback:
         raise InputError(
             f"{self.name}: the callable returned values of shape {values.shape[:-1]}. {advice}"
         )
+
+
+class PiecewiseCallback(Callback):
+    """Many callables as one, each of which is called only in its own entities.
+
+    Args:
+        name, region: As for ``Callback``.
+        parts: The callables, by the number of their piece.
+        piece_of: That number for each cell or facet.
+    """
+
+    def __init__(
+        self, name: str, region: Region, parts: Mapping[int, Callback], piece_of: Indices
+    ) -> None:
+        self._parts, self._piece_of, first = parts, piece_of, next(iter(parts.values()))
+        grid, takes_time = first.grid, any(part.takes_time for part in parts.values())
+        shapes = [first.shapes[0]]
+        with concerning(name), collective(grid.comm):
+            if len(first.shapes) > 1:
+                found = self._by_piece(
+                    grid.corners(region.dim(grid), region.entities).mean(axis=1), 0, region.entities
+                )
+                shapes += [values.shape[1:] for _, values in found]
+        shape = max(grid.comm.allreduce(shapes))
+        super().__init__(grid, self.call, name, region, (shape,), takes_time)
+
+    def _by_piece(self, points: Array, t: float, entities: Indices) -> list[tuple[Indices, Array]]:
+        """For each piece that has any of some points, their rows and its values there."""
+        order = np.argsort(self._piece_of[entities], kind="stable")
+        pieces, starts = np.unique(self._piece_of[entities[order]], return_index=True)
+        return [
+            (rows, self._parts[piece].call(points[rows], t, entities[rows]))
+            for piece, rows in zip(pieces.tolist(), np.split(order, starts[1:]), strict=False)
+        ]
+
+    def call(self, points: Array, t: float, entities: Indices) -> Array:
+        """The values, perhaps NaN, at points that each lie in an entity. This is not collective."""
+        values = np.empty((len(points), *self.shapes[0]))
+        for rows, own in self._by_piece(points, t, entities):
+            is_scalar_among_tensors = own.ndim < values.ndim
+            values[rows] = (
+                np.multiply.outer(own, np.eye(values.shape[1])) if is_scalar_among_tensors else own
+            )
+        return values
 
 
 class Sampled(Pointwise):
@@ -226,7 +272,7 @@ class _OnSides(_InEntities):
         grid = self._callback.grid
         x = grid.push_forward(grid.tdim - 1, self._facets, self._points)
         middles = grid.push_forward(grid.tdim, self._cells, broken.nodes(grid.cell_type, 0))
-        values = self._callback.limits(x, middles, t)
+        values = self._callback.limits(x, middles, t, self._cells)
         for side, chosen in zip(self._sides, (self._is_first, ~self._is_first), strict=True):
             broken.assign(side, grid.facet_cells[self._facets[chosen]], values[chosen], share=False)
 

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -18,18 +19,23 @@ from hdg_ocp.errors import InputError, StabilisationWarning, refusal
 from hdg_ocp.mesh.point_values import SAMPLE_DEGREE, FacetProjection, on_sides, sample
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.equation import Equation
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array, spanned
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
 
-@contextmanager
-def at_time(t: float) -> Iterator[None]:
+def at_time(t: float) -> AbstractContextManager[None]:
     """Let the input errors of a block say at which time they arose."""
+    return _prefixed(f"At the time {t:g}: ")
+
+
+@contextmanager
+def _prefixed(words: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"At the time {t:g}: {error}", argument=error.argument) from None
+        raise type(error)(f"{words}{error}", argument=error.argument) from None
 
 
 def check_equation(equation: Equation) -> None:
@@ -42,9 +48,30 @@ def check_equation(equation: Equation) -> None:
             f"must be positive, but it is {min(gamma):g}. For a control that costs "
             "almost nothing, take a small value such as 1e-8.",
         )
-    _check_diffusion(grid, equation.diffusion, equation.everywhere)
-    if equation.duration is not None:
-        value_range(equation, equation.capacity, equation.everywhere, "capacity", positive=True)
+    for name, value in positive_data(equation).items():
+        if not holds_state(value):
+            _check_positive(equation, name, value)
+
+
+def check_at_typical_state(equation: Equation) -> None:
+    """Refuse a diffusion or a capacity that holds the state, and is not positive at the start."""
+    for name, value in positive_data(equation).items():
+        if holds_state(value):
+            with _prefixed(f"For the state {equation.typical_state.value:g}, where it starts: "):
+                _check_positive(equation, name, equation.typical(value))
+
+
+def positive_data(equation: Equation) -> dict[str, Expr]:
+    """The coefficients that must be positive, by name."""
+    in_time = {} if equation.duration is None else {"capacity": equation.capacity}
+    return {"diffusion": equation.diffusion, **in_time}
+
+
+def _check_positive(equation: Equation, name: str, value: Expr) -> None:
+    if name == "diffusion":
+        _check_diffusion(equation.grid, value, equation.everywhere)
+    else:
+        value_range(equation, value, equation.everywhere, name, positive=True)
 
 
 def value_range(
@@ -122,7 +149,12 @@ def _refuse_not_finite(grid: Grid, name: str, values: Array, places: Array) -> N
 def find_not_finite(equation: Equation, degree: int = SAMPLE_DEGREE) -> None:
     """Raise an error that names a datum that is NaN or infinite, if there is one."""
     grid = equation.grid
-    for role, value in equation.data.converted:
+    for role, datum in equation.data.converted:
+        if holds_state(datum):
+            role = replace(
+                role, name=f"{role.name}, for the state {equation.typical_state.value:g},"
+            )
+        value = equation.typical(datum)
         if role.infinity is not None:
             value = ufl.conditional(ufl.gt(value * np.sign(role.infinity), 0), 0, value)
         if role.region.on_boundary:

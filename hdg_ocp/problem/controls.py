@@ -29,6 +29,7 @@ class AnyControl(Immutable):
         schedule: In time, ``"linear"`` makes it continuous, and linear between the steps' times.
             With ``"constant"``, each time's value holds until the next.
         rate: In time, a bound on the size of each amplitude's time derivative.
+        normalise: Whether each shape is divided by its integral, so that an amplitude is a power.
         on_boundary: Of the class: whether it lives on boundary facets, and not in cells.
         sets_state: Of the class: whether it adds to the state's value on those facets.
     """
@@ -41,6 +42,7 @@ class AnyControl(Immutable):
     shapes: Sequence[Datum] | None = None
     schedule: str = field(default="linear", kw_only=True)
     rate: Any = field(default=None, kw_only=True)
+    normalise: bool = field(default=False, kw_only=True)
 
     on_boundary: ClassVar[bool] = False
     sets_state: ClassVar[bool] = False

@@ -14,17 +14,17 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from hdg_ocp.condensation.broken import assign, broken_function
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError, concerning, refusal
 from hdg_ocp.mesh.domain import Domain
 from hdg_ocp.mesh.point_values import domains_of
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.mesh.transfer import Transfer
-from hdg_ocp.problem.callables import Callback, Sampled, Shape
+from hdg_ocp.problem.callables import Callback, PiecewiseCallback, Sampled, Shape
 from hdg_ocp.problem.inputs import inputs_of
 from hdg_ocp.problem.parts import Datum
-from hdg_ocp.problem.state_symbol import State
+from hdg_ocp.problem.piecewise import FEW, NumberByPiece, Pieces, joined
+from hdg_ocp.problem.state_symbol import State, holds_state, state
 from hdg_ocp.problem.time_dependence import NEEDS_TIME, Series, Time, follow, takes_time
 from hdg_ocp.runtime.parallel import anywhere, collective, sum_shared, warn
 
@@ -51,12 +51,14 @@ class Role:
         region: Where it needs a value.
         shapes: The shapes that it may have.
         infinity: The one infinite number that it may be.
+        may_hold_state: Whether it may depend on the state.
     """
 
     name: str
     region: Region
     shapes: tuple[Shape, ...] = ((),)
     infinity: float | None = None
+    may_hold_state: bool = False
 
 
 class Converter:
@@ -68,6 +70,7 @@ class Converter:
         duration: That of the problem; None if it is steady.
 
     Attributes:
+        state: The symbol for the state.
         converted: Each datum so far, with its role.
         callbacks: Each callable so far.
         warnings: Messages for the user, which ``warn`` has yet to log.
@@ -77,9 +80,9 @@ class Converter:
     """
 
     def __init__(self, domain: Domain, degree: int, duration: float | None = None) -> None:
-        self.duration = duration
+        self.duration, self.state = duration, state(domain)
         self._domain, self._grid, self._degree = domain, domain.grid, degree
-        self._followed: list[Sampled | Transfer] = []
+        self._followed: list[Sampled | Transfer | NumberByPiece] = []
         self.warnings: list[str] = []
         self.callbacks: list[Callback] = []
         self.inputs: list[tuple[Role, fem.Constant | fem.Function]] = []
@@ -120,13 +123,15 @@ class Converter:
         self.warnings.clear()
 
     def callback(self, function: Any, role: Role) -> Callback:
-        """A ``lambda x`` or a ``lambda x, t``."""
+        """A ``lambda x`` or a ``lambda x, t``, which goes on record."""
+        self.callbacks.append(self._callback(function, role))
+        return self.callbacks[-1]
+
+    def _callback(self, function: Any, role: Role) -> Callback:
         has_time = takes_time(function, self.duration is not None)
         if has_time and self.duration is None:
             raise refusal(role.name, f"takes a second argument, so it {NEEDS_TIME}")
-        found = Callback(self._grid, function, role.name, role.region, role.shapes, has_time)
-        self.callbacks.append(found)
-        return found
+        return Callback(self._grid, function, role.name, role.region, role.shapes, has_time)
 
     def refresh(self) -> None:
         """Call the callables and interpolate from other meshes again, all at the time 0."""
@@ -146,6 +151,8 @@ class Converter:
 
     def _convert(self, value: Datum, role: Role) -> Expr:
         if isinstance(value, Mapping):
+            value = self._by_group(value, role)
+        if isinstance(value, Pieces):
             return self._piecewise(value, role)
         if is_callable(value):
             self._followed.append(sampled := Sampled(self.callback(value, role), self._degree))
@@ -197,7 +204,7 @@ class Converter:
         if isinstance(value, ufl.classes.Zero):
             return Number(self._grid, np.zeros(value.ufl_shape))
         if isinstance(value, Expr):
-            self._check_expression(value, role)
+            self._check_expression(value, role, [self.state] if role.may_hold_state else [])
             return value
         if isinstance(value, np.ndarray):
             value = value.tolist()
@@ -229,6 +236,15 @@ class Converter:
                 grid.facet_mesh.ufl_domain() in domains_of(node)
             ):
                 raise InputError(f"{name} differentiates a trace, which FFCx gets wrong.")
+            if (
+                role.may_hold_state
+                and isinstance(node, ufl.classes.Derivative)
+                and holds_state(node)
+            ):
+                raise InputError(
+                    f"{name} holds a derivative of the state. Subclass HDGForms, whose forms get "
+                    "the flux."
+                )
         for terminal in traverse_unique_terminals(value):
             if terminal not in symbols:
                 self._check_terminal(terminal, role)
@@ -256,8 +272,8 @@ class Converter:
         name = role.name
         if isinstance(terminal, State):
             raise InputError(
-                f"{name} holds the state, which only the integrand of IntegralBounds may. For a "
-                "coefficient or a source that depends on the state, subclass HDGForms."
+                f"{name} holds the state, which it may not. Only the coefficients, the source, the "
+                "boundary's fluxes, a resistance and the integrand of IntegralBounds may."
             )
         if not isinstance(terminal, fem.Function | fem.Constant):
             raise InputError(f"{name} holds a symbol without values. Use DOLFINx's own types.")
@@ -271,16 +287,17 @@ class Converter:
             self.warnings += terminal.check(name, self.duration or 0)
         self.inputs.append((role, terminal))
 
-    def _piecewise(self, pieces: Mapping[Any, Datum], role: Role) -> Expr:
+    def _by_group(self, given: Mapping[Any, Datum], role: Role) -> Pieces:
+        """The pieces of a dict whose keys are groups of cells."""
         grid = self._grid
-        needed = role.region.cells(grid)
-        piece_of = np.full(grid.num_cells, -1)
-        keys = sorted(pieces, key=lambda key: key is None)
+        needed, piece_of = role.region.cells(grid), np.full(grid.num_cells, -1, dtype=np.int32)
+        keys = sorted(given, key=lambda key: key is None)
         for index, key in enumerate(keys):
             if role.region.on_boundary and self._domain.has_facet_group(key):
                 self._doubt_facet_key(key, role)
-            cells = piece_of < 0 if key is None else self._domain.cells(key, role.name)
-            if anywhere(grid.comm, cells & needed & (piece_of >= 0)):
+            mask = piece_of < 0 if key is None else self._domain.cells(key, role.name)
+            cells = np.flatnonzero(mask)
+            if anywhere(grid.comm, needed[cells] & (piece_of[cells] >= 0)):
                 raise InputError(
                     f"{role.name}: the cells of {key!r} already have a value under another key. "
                     f"Use groups that do not overlap, and {OTHER_CELLS}."
@@ -288,15 +305,38 @@ class Converter:
             piece_of[cells] = index
         if anywhere(grid.comm, needed & (piece_of < 0)):
             raise InputError(
-                f"{role.name} has no value on the cells outside {list(pieces)}. Add their groups, "
+                f"{role.name} has no value on the cells outside {list(given)}. Add their groups, "
                 f"or {OTHER_CELLS}."
             )
+        return Pieces([f"{role.name}[{key!r}]" for key in keys], [given[k] for k in keys], piece_of)
+
+    def _piecewise(self, pieces: Pieces, role: Role) -> Expr:
+        lambdas = self._merged_callables(pieces, role)
         values = [
-            self._convert(pieces[key], _within(grid, role, key, piece_of == index))
-            for index, key in enumerate(keys)
+            lambdas[index]
+            if index in lambdas
+            else self._convert(value, _within(self._grid, role, pieces, index))
+            for index, value in enumerate(pieces.values)
         ]
-        fixed = [_is_new_number(v, pieces[key]) for v, key in zip(values, keys, strict=True)]
-        return _join(grid, values, fixed, piece_of)
+        are_plain = [_is_new_number(*pair) for pair in zip(values, pieces.values, strict=True)]
+        expression, functions = joined(self._grid, pieces, values, are_plain, role.name)
+        self._followed += functions
+        return expression
+
+    def _merged_callables(self, pieces: Pieces, role: Role) -> dict[int, Sampled]:
+        """If the pieces have many callables, the one function for all, by the place of each."""
+        places = [index for index, value in enumerate(pieces.values) if is_callable(value)]
+        if len(places) <= FEW or pieces.on_facets != role.region.on_boundary:
+            return {}
+        parts = {
+            i: self._callback(pieces.values[i], replace(role, name=pieces.names[i])) for i in places
+        }
+        region = Region(role.region.mask & np.isin(pieces.piece_of, places), pieces.on_facets)
+        self.callbacks.append(
+            callback := PiecewiseCallback(role.name, region, parts, pieces.piece_of)
+        )
+        self._followed.append(sampled := Sampled(callback, self._degree))
+        return dict.fromkeys(places, sampled)
 
     def _doubt_facet_key(self, key: Any, role: Role) -> None:
         cure = (
@@ -326,42 +366,21 @@ def substituted(value: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
     return map_expr_dag(Replacer(mapping), value) if mapping else value
 
 
-def _join(grid: Grid, values: list[Expr], fixed: list[bool], piece_of: np.ndarray) -> Expr:
-    """One expression that is ``values[piece_of[cell]]`` in each cell."""
-    shape = max(value.ufl_shape for value in values)
-    # Where some pieces are tensors, a scalar stands for a multiple of the identity.
-    identity = np.eye(shape[0]) if len(shape) == 2 else 1.0
-
-    # Plain numbers go into one function, however many they are.
-    table = np.zeros((len(values), *shape))
-    for index in np.flatnonzero(fixed).tolist():
-        number = values[index].value
-        table[index] = number if number.shape == shape else np.where(identity, number, 0)
-    joined = _cellwise(grid, table[piece_of], shape)
-    if not all(fixed):
-        label = _cellwise(grid, piece_of.astype(np.float64), ())
-        for index in np.flatnonzero(np.logical_not(fixed)).tolist():
-            value = values[index]
-            value = value if value.ufl_shape == shape else value * ufl.Identity(shape[0])
-            joined = ufl.conditional(ufl.lt(abs(label - index), 0.5), value, joined)
-    return joined
-
-
-def _cellwise(grid: Grid, values: np.ndarray, shape: Shape) -> fem.Function:
-    function = broken_function(grid.mesh, 0, shape)
-    assign(function, slice(grid.num_cells), values)
-    return function
-
-
-def _within(grid: Grid, role: Role, key: Any, cells: np.ndarray) -> Role:
-    """The role of one piece of a datum."""
-    mask = cells
-    if role.region.on_boundary:
-        mask = np.zeros(grid.num_facets, dtype=bool)
+def _within(grid: Grid, role: Role, pieces: Pieces, index: int) -> Role:
+    """The role of one piece of a datum. Only a callable or a function needs its own region."""
+    role, value = replace(role, name=pieces.names[index]), pieces.values[index]
+    if not (
+        is_callable(value)
+        or isinstance(value, Mapping)
+        or any(isinstance(part, fem.Function) for part in inputs_of(value))
+    ):
+        return role
+    mask = pieces.piece_of == index
+    if role.region.on_boundary and not pieces.on_facets:
+        cells, mask = mask, np.zeros(grid.num_facets, dtype=bool)
         mask[grid.cell_facets[cells]] = True
         mask = sum_shared(grid.facet_map, mask) > 0
-    region = Region(mask & role.region.mask, role.region.on_boundary)
-    return replace(role, name=f"{role.name}[{key!r}]", region=region)
+    return replace(role, region=Region(mask & role.region.mask, role.region.on_boundary))
 
 
 def _is_number(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """The coefficients of a problem's state equation, as UFL expressions."""
 
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,14 +10,16 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import nodes
-from hdg_ocp.condensation.grid import Grid
-from hdg_ocp.errors import concerning, refusal
+from hdg_ocp.errors import InputError, concerning, refusal
+from hdg_ocp.mesh.axisymmetry import axis_facets
 from hdg_ocp.mesh.domain import Predicate, Where
+from hdg_ocp.mesh.interfaces import interior_facets
 from hdg_ocp.mesh.point_values import on_sides
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.callables import Sampled
-from hdg_ocp.problem.conversion import Converter, Number, Role, is_callable
+from hdg_ocp.problem.conversion import Converter, Number, Role, is_callable, substituted
 from hdg_ocp.problem.parts import Datum, Piece, numbers
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.problem.time_dependence import NEEDS_TIME, numbers_at, varying
 from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import anywhere
@@ -30,9 +33,12 @@ class Equation:
         callable_degree: The degree of the polynomials that interpolate callables.
 
     Attributes:
-        diffusion, velocity, reaction, source, gamma: As in the problem.
+        diffusion, velocity, reaction, source, gamma: As in the problem. They may hold the state.
         duration, capacity, initial: As in a transient one. A steady one's duration is None.
         gamma_is_zero: Whether gamma was left out beside a target, so that controls cost nothing.
+        axisymmetric: As in the problem.
+        axis: The facets on the axis; none unless the problem is axisymmetric.
+        typical_state: A constant for the state, at which ``typical`` takes a datum's size.
         length: The longest side of the domain's bounding box.
         data: The converter, which has all data on record.
         predicates: Those of all regions so far, each with ``on_boundary`` and its name.
@@ -46,6 +52,12 @@ class Equation:
         self.predicates: list[tuple[Predicate, bool, str]] = []
         self.everywhere = everywhere = Region(self.domain.cells(None), is_whole=True)
         d, convert = self.grid.tdim, self.data.convert
+        self.axisymmetric = getattr(problem, "axisymmetric", False)
+        if not isinstance(self.axisymmetric, bool | np.bool_):
+            raise refusal("axisymmetric", f"must be True or False, not {self.axisymmetric!r}.")
+        self.axis = np.zeros(self.grid.num_facets, dtype=bool)
+        if self.axisymmetric:
+            self.axis = axis_facets(self.grid)
         self.gamma_is_zero = problem.gamma is None and problem.target is not None
         if not isinstance(problem.gamma, Real | fem.Constant | None):
             raise refusal(
@@ -56,15 +68,33 @@ class Equation:
         )
         if self.gamma_is_zero:
             self.gamma.value = 0
-        self.diffusion = convert(problem.diffusion, Role("diffusion", everywhere, ((), (d, d))))
+        law = partial(Role, region=everywhere, may_hold_state=True)
+        self.diffusion = convert(problem.diffusion, law("diffusion", shapes=((), (d, d))))
         velocity = 0 if problem.velocity is None else problem.velocity
-        self.velocity = convert(velocity, Role("velocity", everywhere, ((d,),)))
-        self.reaction = convert(problem.reaction, Role("reaction", everywhere))
-        self.source = convert(problem.source, Role("source", everywhere))
+        self.velocity = convert(velocity, law("velocity", shapes=((d,),)))
+        self.reaction = convert(problem.reaction, law("reaction"))
+        self.source = convert(problem.source, law("source"))
         if self.duration is not None:
-            self.capacity = convert(problem.capacity, Role("capacity", everywhere))
+            self.capacity = convert(problem.capacity, law("capacity"))
             self.initial = convert(problem.initial, Role("initial", everywhere))
-        self.length = self.number(self._longest_side())
+        self.length, self.typical_state = self.number(self._longest_side()), self.number(0)
+
+    def at_state(self, datum: Expr, value: Expr) -> Expr:
+        """A datum with some value in place of the state."""
+        return substituted(datum, {self.data.state: value}) if holds_state(datum) else datum
+
+    def typical(self, datum: Expr) -> Expr:
+        """A datum at the ``typical_state``, for scalings and checks that need only its size."""
+        return self.at_state(datum, self.typical_state)
+
+    def girth(self) -> float:
+        """The mean of the factor 2 pi r over the bounding box, or 1 if there is no such factor."""
+        low, high = self.grid.extent()
+        return float(np.pi * (low[0] + high[0])) if self.axisymmetric else 1.0
+
+    def box_volume(self) -> float:
+        """The volume of the domain's bounding box, or of the body that it sweeps out."""
+        return self.girth() * float(np.prod(np.diff(self.grid.extent(), axis=0)))
 
     def _longest_side(self) -> float:
         low, high = self.grid.extent()
@@ -73,6 +103,8 @@ class Equation:
     def refresh(self) -> None:
         """Follow changes in the data and in the mesh's coordinates, and go to the time 0."""
         self.grid.follow_geometry()
+        if self.axisymmetric and anywhere(self.grid.comm, axis_facets(self.grid) != self.axis):
+            raise InputError("The mesh has moved onto the axis, or off it. Make a new Solver.")
         self.data.refresh()
         self.length.value = self._longest_side()
 
@@ -95,14 +127,27 @@ class Equation:
         return numbers(given, count, name, things)
 
     def region(self, on: Where, name: str, on_boundary: bool) -> Region:
-        """The cells or the boundary facets that ``on`` picks, for the argument ``name``."""
+        """The cells or the boundary facets that ``on`` picks, for the argument ``name``.
+
+        The axis has no area, and is left out.
+        """
         parts = on if isinstance(on, list | tuple) else [on]
         self.predicates += [(part, on_boundary, name) for part in parts if callable(part)]
         with concerning(name):
             if on_boundary:
-                facets = self.domain.boundary_facets(on, name, self.data.warnings)
+                facets = self.domain.boundary_facets(on, name, self.data.warnings) & ~self.axis
+                if self.axisymmetric and not anywhere(self.grid.comm, facets):
+                    raise InputError(
+                        f"{name} lies on the axis, which has no area, and needs no condition. "
+                        "Leave it out, or move it to a wall."
+                    )
                 return Region(facets, on_boundary=True)
             return self.everywhere if on is None else Region(self.domain.cells(on, name))
+
+    def interface(self, on: Where, name: str) -> Region:
+        """The interior facets that ``on`` picks, for the argument ``name``."""
+        with concerning(name):
+            return Region(interior_facets(self.domain, on, name), on_boundary=True)
 
     def cells_or_facets(self, on: Where, name: str) -> Region:
         """The cells that ``on`` picks, or its facets if it picks only such."""
@@ -113,12 +158,19 @@ class Equation:
         with concerning(name):
             return Region(self.domain.facets(on, name), on_boundary=True)
 
-    def piece(self, value: Datum, name: str, region: Region, may_be_region: bool = False) -> Piece:
+    def piece(
+        self,
+        value: Datum,
+        name: str,
+        region: Region,
+        may_be_region: bool = False,
+        may_hold_state: bool = False,
+    ) -> Piece:
         """A scalar datum on a region.
 
         ``may_be_region`` says that ``on`` was left out, so that the user may have meant it as that.
         """
-        converted = self.data.convert(value, Role(name, region))
+        converted = self.data.convert(value, Role(name, region, may_hold_state=may_hold_state))
         is_sampled = may_be_region and isinstance(converted, Sampled)
         if is_sampled and anywhere(self.grid.comm, converted.callback.is_boolean):
             self.data.warnings.append(
@@ -134,11 +186,12 @@ def inverse_times(diffusion: Expr, flux: Expr) -> Expr:
     return ufl.inv(diffusion) * flux if diffusion.ufl_shape else flux / diffusion
 
 
-def flow_and_diffusion(grid: Grid, velocity: Expr, diffusion: Expr, sides: Indices) -> Array:
+def flow_and_diffusion(equation: Equation, sides: Indices) -> Array:
     """beta.n and the diffusion across, as two rows, at the middles of (cell, local facet) pairs."""
-    n = ufl.FacetNormal(grid.mesh)
-    pair = ufl.as_vector([ufl.dot(velocity, n), across(diffusion, n)])
-    return on_sides(grid, pair, sides.astype(np.int32), nodes(grid.facet_type, 0))[:, 0].T
+    grid, n = equation.grid, ufl.FacetNormal(equation.grid.mesh)
+    pair = ufl.as_vector([ufl.dot(equation.velocity, n), across(equation.diffusion, n)])
+    middle = nodes(grid.facet_type, 0)
+    return on_sides(grid, equation.typical(pair), sides.astype(np.int32), middle)[:, 0].T
 
 
 def across(diffusion: Expr, normal: Expr) -> Expr:

@@ -10,11 +10,23 @@ from hdg_ocp.problem.constraints import Budget, Constraint, StateBounds
 from hdg_ocp.problem.control_terms import FreeField, Shapes
 from hdg_ocp.problem.controls import SCHEDULES, AnyControl
 from hdg_ocp.problem.equation import Equation
+from hdg_ocp.problem.merging import merged
 from hdg_ocp.problem.parts import Immutable, labelled
-from hdg_ocp.problem.targets import FieldMisfit, FieldTarget, PointTarget, Sensors, Target
+from hdg_ocp.problem.piecewise import FEW
+from hdg_ocp.problem.targets import (
+    BoundaryTarget,
+    FieldMisfit,
+    FieldTarget,
+    FinalTarget,
+    PointTarget,
+    Sensors,
+    Target,
+)
 from hdg_ocp.problem.terms import Term
 from hdg_ocp.problem.time_dependence import follow, varying
 from hdg_ocp.runtime.arrays import Array
+
+MERGED_TARGETS = (Target, BoundaryTarget, FinalTarget)
 
 
 class ResolvedProblem(Equation):
@@ -57,6 +69,12 @@ class ResolvedProblem(Equation):
                 'needs shapes and schedule="linear", since it bounds the slopes of amplitudes. '
                 "Give these, as in shapes=[1], or leave it out.",
             )
+        if stated.normalise not in (True, False) or (stated.normalise and stated.shapes is None):
+            raise refusal(
+                f"{name}.normalise",
+                "must be True or False, and needs shapes. For a uniform heater whose amplitude is "
+                "its power, give shapes=[1].",
+            )
         region = self.boundary.control_regions.get(name) or self.region(stated.on, name, False)
         return (FreeField if stated.shapes is None else Shapes)(self, name, stated, region)
 
@@ -73,13 +91,28 @@ class ResolvedProblem(Equation):
         )
         is_bare = not isinstance(given, list | tuple | Immutable)
         terms: list[FieldMisfit | Sensors] = []
-        for name, stated in labelled(given, "target", FieldTarget | PointTarget, Target, wanted):
+        for name, stated in self._merged(
+            labelled(given, "target", FieldTarget | PointTarget, Target, wanted)
+        ):
             with concerning(name):
                 if isinstance(stated, PointTarget):
                     terms.append(Sensors(self, name, stated))
                 else:
                     terms.append(FieldMisfit(self, name, stated, is_bare))
         return terms
+
+    def _merged(self, targets: list[Any]) -> list[Any]:
+        """Some named targets, with the built-in integrals among them merged if they are many."""
+        built_in = [pair for pair in targets if type(pair[1]) in MERGED_TARGETS]
+        if len(built_in) > FEW:
+            targets = [pair for pair in targets if type(pair[1]) not in MERGED_TARGETS]
+            targets += merged(
+                self,
+                "target",
+                built_in,
+                lambda name, part: self.region(part.on, name, part.on_boundary),
+            )
+        return targets
 
     def refresh(self) -> None:
         """Take in and check the present values of the data, at the time 0."""
@@ -97,7 +130,7 @@ class ResolvedProblem(Equation):
     def check_later(self, times: Array) -> None:
         """Make the same checks at later times, if any datum that they look at changes."""
         data = [datum for term in self.terms for datum in term.checked_data]
-        changing = varying(self.diffusion, self.capacity, *data)
+        changing = varying(self.diffusion, self.capacity, *self.boundary.checked_data, *data)
         for t in times if changing else ():
             follow(changing, t)
             with checks.at_time(t):
@@ -105,5 +138,6 @@ class ResolvedProblem(Equation):
 
     def _check_values(self, t: float) -> None:
         checks.check_equation(self)
+        self.boundary.check()
         for term in self.terms:
             term.check(t)

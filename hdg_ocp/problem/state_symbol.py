@@ -4,6 +4,8 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import ufl
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import broken_element
 from hdg_ocp.condensation.grid import Grid
@@ -22,8 +24,16 @@ class State(ufl.Coefficient):
 
 
 def state(domain: Any) -> ufl.Coefficient:
-    """The state y, for the integrand of ``IntegralBounds`` on a ``Domain`` or a mesh."""
+    """The state y, for UFL expressions on a ``Domain`` or a mesh. On facets it is the trace.
+
+    The coefficients, the source, the boundary's fluxes and ``IntegralBounds`` may hold it.
+    """
     grid = as_domain(domain).grid
     if grid not in _SYMBOLS:
         _SYMBOLS[grid] = State(grid)
     return _SYMBOLS[grid]
+
+
+def holds_state(*items: Expr | ufl.Form) -> bool:
+    """Whether any of some expressions or forms holds the symbol for the state."""
+    return any(extract_type(item, State) for item in items)

@@ -28,7 +28,8 @@ class ControlProblem(Immutable):
 
     A datum is a number, a tuple, a UFL expression, a ``fem.Constant`` or ``fem.Function``, a
     NumPy-style ``lambda x: ...``, or a dict from cell tag or group name to one of these. In a dict,
-    the key ``None`` stands for all other cells. Making a problem is collective.
+    the key ``None`` stands for all other cells. The coefficients, the source and the boundary's
+    fluxes may hold ``state(domain)``. Making a problem is collective.
 
     Attributes:
         domain: Given as a DOLFINx ``Mesh`` or ``MeshData``, or a ``Domain``.
@@ -41,9 +42,11 @@ class ControlProblem(Immutable):
         reaction: A scalar.
         source: A scalar.
         boundary: A datum for the state on the whole boundary, or a list of ``Dirichlet``,
-            ``Neumann`` and ``Robin``. Facets that a list leaves out have no diffusive flux.
+            ``Neumann``, ``Robin`` and ``Contact``. Walls that it leaves out have no diffusive flux.
         control: A ``DistributedControl``, ``FluxControl`` or ``DirichletControl``, or a list.
         constraints: ``StateBounds``, ``Budget`` or ``IntegralBounds``, or a list of these.
+        axisymmetric: Whether the mesh, in 2D, is the cross-section of a body of revolution. Then
+            x[0] is the radius, and every integral has the factor 2 pi r.
     """
 
     domain: Domain
@@ -57,6 +60,7 @@ class ControlProblem(Immutable):
     boundary: Datum | Sequence[Condition] = 0
     control: AnyControl | Sequence[AnyControl] = field(default_factory=DistributedControl)
     constraints: Constraint | Sequence[Constraint] | None = None
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "domain", as_domain(self.domain))

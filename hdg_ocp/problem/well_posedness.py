@@ -11,6 +11,7 @@ from hdg_ocp.problem.equation import Equation, flow_and_diffusion
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.scales import greatest
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.runtime.arrays import Mask
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
@@ -33,6 +34,9 @@ def check_anchored(problem: ResolvedProblem, free: list[Region], observed: list[
     anchors = boundary.has_value[grid.cell_facets].any(axis=1)
     for sink in [Piece(problem.everywhere, problem.reaction), *boundary.robin]:
         anchors |= _where_not_zero(problem, sink)
+    for load in [Piece(problem.everywhere, problem.source), *boundary.fluxes]:
+        if holds_state(load.value):
+            anchors |= load.region.cells(grid)
     floats = ~joined_to(grid, anchors)
     if not anywhere(grid.comm, floats):
         return
@@ -61,8 +65,9 @@ def open_inlets(problem: ResolvedProblem) -> list[str]:
     The state can then grow like exp(Peclet number), unless a reaction holds it.
     """
     grid, length, velocity = problem.grid, float(problem.length.value), problem.velocity
-    is_open = grid.on_boundary & ~problem.boundary.has_value
-    for piece in problem.boundary.robin:
+    is_open = grid.on_boundary & ~problem.boundary.has_value & ~problem.axis
+    laws = [piece for piece in problem.boundary.fluxes if holds_state(piece.value)]
+    for piece in [*problem.boundary.robin, *laws]:
         is_open &= ~piece.region.mask
     for region in problem.boundary.control_regions.values():
         is_open &= ~region.mask
@@ -73,7 +78,7 @@ def open_inlets(problem: ResolvedProblem) -> list[str]:
         return []
     sides = grid.all_sides()
     sides = sides[Region(is_open, on_boundary=True).cells(grid)[sides[:, 0]]]
-    flow, diffusion = flow_and_diffusion(grid, velocity, problem.diffusion, sides)
+    flow, diffusion = flow_and_diffusion(problem, sides)
     facets = grid.cell_facets[sides[:, 0], sides[:, 1]]
     enters = is_open[facets] & (flow < -LEAKAGE * greatest(problem, velocity))
     places = grid.midpoints(grid.tdim - 1, facets[enters])
@@ -87,7 +92,9 @@ def open_inlets(problem: ResolvedProblem) -> list[str]:
 
 
 def _where_not_zero(equation: Equation, piece: Piece) -> Mask:
-    """The cells in which, or on whose facets, a datum does not vanish."""
+    """The cells in which, or on whose facets, a datum does not vanish for all states."""
     grid, region = equation.grid, piece.region
+    if holds_state(piece.value):
+        return region.cells(grid)
     values = sample(grid, piece.value, region)[0]
     return region.subset((values != 0).any(axis=1)).cells(grid)

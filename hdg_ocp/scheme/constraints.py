@@ -55,10 +55,10 @@ class StateAtPoints:
     def __init__(self, term: StateConstraint, layout: Layout, measures: Measures) -> None:
         self.field, region = "trace" if term.region.on_boundary else "value", term.region
         unknown, cell = layout.unknowns[self.field], region.reference_cell(layout.grid)
-        points = _checked_points(cell, unknown.degree)
+        points = extreme_points(cell, unknown.degree)
         self.rule = points, np.full(len(points), basix.cell.volume(cell) / len(points))
         self.basis = unknown.element(layout.grid).tabulate(0, points)[0]
-        self._bounds = [at_points(measures, b, region, points) for b in term.bounds.values()]
+        self._bounds = [at_points(measures.plane, b, region, points) for b in term.bounds.values()]
 
     def bounds(self) -> Array:
         """The bounds' present values, by bound, entity and point."""
@@ -112,14 +112,20 @@ class PointwiseBounds(Bounds, AffineModel):
         AffineModel.__init__(self, layout.grid, term.region, self._points.rule, len(term.bounds))
         state = symbols_for(layout.grid, layout.unknowns)
         y = getattr(state, self._points.field)
-        self.density = FieldExpression(self.slope * y**2 / 2 + self.offset * y, state)
-        self.measure = measures.at_points(term.region, self._points.rule[0])
+        density, self._girth = self.slope * y**2 / 2 + self.offset * y, term.equation.number(1)
+        # The bounds hold on an axis too, so the points' weights take a constant for 2 pi r.
+        self.density = FieldExpression(
+            self._girth * density if measures.axisymmetric else density, state
+        )
+        self.measure = measures.plane.at_points(term.region, self._points.rule[0])
 
     def refresh(self) -> None:
         """Take the bounds' present values at the points, and start without multipliers."""
         grid, region = self._grid, self.region
         self._take_limits(list(self.term.bounds), self._points.bounds())
         self.weights = region.weights(grid, *self._points.rule) * region.counted(grid)[:, None]
+        self._girth.value = self.term.equation.girth()
+        self.weights *= self._girth.value
         if region.on_boundary:  # The measure takes an interior facet from both sides.
             self.weights *= np.where(grid.on_boundary[region.entities], 1, 2)[:, None]
         self.multipliers = np.zeros(self.size)
@@ -226,7 +232,7 @@ class IntegralOfState(ScalarBounds):
         return LocalSolver(grid, {(CELL, LOAD): exact_form(form)})
 
 
-def _checked_points(cell: basix.CellType, degree: int) -> Array:
+def extreme_points(cell: basix.CellType, degree: int) -> Array:
     """The nodes, and above degree 1 those of twice the degree too."""
     points = np.vstack([nodes(cell, degree), nodes(cell, 2 * degree if degree > 1 else degree)])
     return points[np.sort(np.unique(points.round(12) + 0.0, axis=0, return_index=True)[1])]

@@ -85,6 +85,7 @@ class WeakDirichlet:
         self._inverse_height, n = broken_function(grid.facet_mesh, 0), ufl.FacetNormal(grid.mesh)
         formula = across(problem.diffusion, n) * self._inverse_height
         formula += abs(ufl.dot(problem.velocity, n))
+        formula = problem.typical(formula)
         project, changing = FacetProjection(grid, formula, self.region, degree=0), varying(formula)
 
         def conductance(t: float) -> Array:

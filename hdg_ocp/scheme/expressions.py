@@ -55,6 +55,19 @@ def differentiate(item: Any, symbols: Sequence[Expr], directions: Sequence[Expr]
     return sum(parts[1:], parts[0]) if parts else 0 * item
 
 
+def with_fields(form: ufl.Form, fields: Mapping[Expr, Fields]) -> ufl.Form:
+    """A form with some fields for scalar symbols: their value in cells, their trace on facets."""
+    if fields.keys().isdisjoint(form.coefficients()):
+        return form
+
+    def replaced(integral: ufl.Integral) -> ufl.Integral:
+        name = "trace" if integral.integral_type() == "exterior_facet" else "value"
+        mapping = {key: getattr(each, name) for key, each in fields.items()}
+        return integral.reconstruct(substituted(integral.integrand(), mapping))
+
+    return ufl.Form([replaced(integral) for integral in form.integrals()])
+
+
 def is_affine(value: Expr, symbols: Sequence[Expr]) -> bool:
     """Whether an expression is linear in some placeholders, up to a term without them."""
     if value in symbols:

@@ -124,7 +124,7 @@ class OptimalitySystem(Discretisation):
     def residual(self, state_tests: Fields, adjoint_tests: Fields | None) -> ufl.Form:
         """The left-hand sides minus the right-hand sides at the iterate, with the affine models."""
         form = self.state_form(self.state, state_tests)
-        form -= self.load(state_tests)
+        form -= self.load(state_tests, self.state)
         for control in self.controls:
             form -= control.forcing(self._control(control), state_tests)
         if adjoint_tests is not None:

@@ -136,7 +136,7 @@ class _Tabulated(PointwiseOperator):
     def _evaluate(self) -> Evaluator:
         symbols, value = self._expression.symbols, self._expression.value
         mapping = {getattr(symbols, name): probe for name, probe in self._probes.items()}
-        return at_quadrature(self._measures, substituted(value, mapping), self._region)
+        return at_quadrature(self._measures.plane, substituted(value, mapping), self._region)
 
     @cached_property
     def _changing(self) -> list[Any]:

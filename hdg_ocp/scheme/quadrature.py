@@ -76,11 +76,12 @@ class RegionRule(Rule):
         basis = np.eye(len(reference))
         if degree is not None:
             basis = broken_element(region.reference_cell(grid), degree).tabulate(0, self.points)[0]
-        self._all_weights = region.weights(grid, self.points, reference)
+        self._all_weights = measures.weights(region, self.points, reference)
         super().__init__(basis, self._all_weights * region.counted(grid)[:, None])
         self.rows = slice(None) if region.mask.all() else region.entities
         self._tested = basis * reference[:, None]
-        self._mass, self._is_affine = basis.T @ self._tested, grid.is_affine
+        self._mass = basis.T @ self._tested
+        self._is_affine = grid.is_affine and not measures.axisymmetric
         self._reference_weight = reference[0]
 
     def mass_times(self, factor: Any, coefficients: Array) -> Array:
@@ -117,7 +118,7 @@ def point_data(
     grid, changing = measures.grid, varying(value)
     points = measures.rule(region, measures.data_degree)[0]
     known: dict[float, Array] = {}
-    evaluate = None if isinstance(value, Sampled) else at_quadrature(measures, value, region)
+    evaluate = None if isinstance(value, Sampled) else at_quadrature(measures.plane, value, region)
 
     def checked(t: float) -> Array:
         if evaluate is None:

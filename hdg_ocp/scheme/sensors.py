@@ -1,56 +1,11 @@
 """What sensors at points add to the discretisation, and to a steady optimality system."""
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import assign, broken_function
 from hdg_ocp.condensation.layout import Layout
-from hdg_ocp.problem.equation import Equation, across
-from hdg_ocp.problem.fields import Fields
 from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.scheme.observations import SensorObservation
-
-# The additional tau in a sensor's cell, in units of (k + 1)^2 kappa / h.
-STIFFNESS = 10
-
-
-class SensorStabilisation:
-    """A large tau on one facet of each cell that holds a sensor.
-
-    With a tau of order 1, a cell's polynomials of the highest degree yield to a source far more
-    than the equation allows. A control could then move a reading by a spike in the sensor's cell,
-    at a cost that does not grow as the mesh is refined, and the optimum would be wrong by half.
-    It is put on one facet alone, as in the single-face method of Cockburn, Dong and Guzman (Math.
-    Comp. 77, 2008), so that the scheme keeps its order.
-    """
-
-    def __init__(
-        self, equation: Equation, sensors: list[SensorObservation], layout: Layout
-    ) -> None:
-        self._equation, self._sensors, grid = equation, sensors, equation.grid
-        self._degree = layout.unknowns["value"].degree
-        self._facet_number = broken_function(grid.facet_mesh, 0)
-        assign(self._facet_number, grid.facet_cells, np.arange(float(grid.num_facets)), share=False)
-        self._facet_and_factor = broken_function(grid.mesh, 0, (2,))
-
-    def refresh(self) -> None:
-        """Give each cell with a sensor the number of its first facet, and the factor on kappa."""
-        grid = self._equation.grid
-        values = np.zeros((grid.num_cells, 2))
-        for cells in (sensors.term.region.entities for sensors in self._sensors):
-            values[cells, 0] = facets = grid.cell_facets[cells, 0]
-            apart = grid.midpoints(grid.tdim, cells) - grid.midpoints(grid.tdim - 1, facets)
-            values[cells, 1] += STIFFNESS * (self._degree + 1) ** 2 / np.linalg.norm(apart, axis=1)
-        assign(self._facet_and_factor, slice(grid.num_cells), values, share=False)
-
-    def __call__(self, fields: Fields, tests: Fields) -> Expr:
-        """The integrand tau (y - y_hat) (w - mu) on the cells' boundaries, for B1 and for B2."""
-        (facet, factor), n = self._facet_and_factor, ufl.FacetNormal(self._equation.grid.mesh)
-        tau = ufl.conditional(ufl.eq(facet, self._facet_number), factor, 0)
-        tau *= across(self._equation.diffusion, n)
-        return tau * (fields.value - fields.trace) * (tests.value - tests.trace)
 
 
 class SensorTerms:

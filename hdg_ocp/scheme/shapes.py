@@ -15,11 +15,13 @@ from hdg_ocp.problem.callables import Callback
 from hdg_ocp.problem.control_terms import Shapes
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.time_dependence import follow, varying
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.scheme.quadrature import RegionRule
 
 # Moments below this share of a shape's largest are rounding noise, and are not stored.
 NEGLIGIBLE = 1e-17
+# An integral below this share of the L1 norm is only the error of the quadrature.
+CANCELLED = 1e-4
 
 
 class ShapeMoments:
@@ -60,24 +62,38 @@ class ShapeMoments:
         grid, region, rule = self._grid, self._term.region, self._rule
         follow(self._changing, t)
         places = grid.push_forward(region.dim(grid), region.entities, rule.points)
-        places, rows, masses = np.ascontiguousarray(places), [], []
+        places, rows, masses, integrals = np.ascontiguousarray(places), [], [], []
         one_and_x = np.column_stack([np.ones(len(places)), region.midpoints(grid)])
         for shape in self._shapes:
             if isinstance(shape, Callback):
-                values = shape.values(places, t)[..., 0]
+                values = shape.values(places, t, region.entities)[..., 0]
             else:
-                values = at_quadrature(self._measures, shape, region)()
+                values = at_quadrature(self._measures.plane, shape, region)()
             masses.append(np.abs(values * rule.weights).sum(axis=1) @ one_and_x)
+            integrals.append((values * rule.weights).sum())
             row = rule.moments(values).reshape(1, -1)
             row[np.abs(row) < NEGLIGIBLE * np.abs(row).max(initial=0)] = 0
             rows.append(sparse.csr_array(row))
         self._matrix, self._time = sparse.vstack(rows, format="csr"), t
         sizes, *first_moments = grid.comm.allreduce(np.array(masses)).T
-        if self.varies:  # A shape may vanish for a while.
-            sizes[sizes == 0] = 1
+        vanish = (sizes == 0) & self.varies  # A shape may do so for a while.
+        sizes[vanish] = 1
         self._refuse_void(sizes)
         self.sizes = sizes
         self.centres = np.pad((first_moments / sizes).T, ((0, 0), (0, 3 - grid.tdim)))
+        if self._term.stated.normalise:
+            self._normalise(grid.comm.allreduce(np.array(integrals)), vanish)
+
+    def _normalise(self, integrals: Array, vanish: Mask) -> None:
+        """Divide each shape by its integral, but for those that vanish at present."""
+        integrals[vanish] = 1
+        for index in np.flatnonzero(np.abs(integrals) < CANCELLED * self.sizes):
+            raise refusal(
+                f"{self._term.name}.shapes[{index}]",
+                "has the integral 0, so it cannot be normalised. Scale it yourself.",
+            )
+        self._matrix.data /= np.repeat(integrals, np.diff(self._matrix.indptr))
+        self.sizes = self.sizes / np.abs(integrals)
 
     def _refuse_void(self, sizes: Array) -> None:
         """Refuse a shape whose L1 norm is zero or not finite."""

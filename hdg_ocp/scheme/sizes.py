@@ -35,7 +35,7 @@ class ProblemSizes:
         self._discretisation = discretisation
         self._problem = problem = discretisation.resolved
         self._length, self._response = float(problem.length.value), scales.response(problem)
-        self._volume = float(np.prod(np.diff(discretisation.grid.extent(), axis=0)))
+        self._volume = problem.box_volume()
         self._densities: dict[Control, float] = {}
         self.controls = {control: self._of_control(control) for control in discretisation.controls}
         weights = [sensors.term.weight_scale for sensors in discretisation.sensors]
@@ -54,9 +54,8 @@ class ProblemSizes:
         if isinstance(control, ShapeControl):
             measure, source = 1.0, gain * float(control.shapes.sizes.max())
         else:
-            measure = grid.comm.allreduce(
-                float(control.region.sizes(grid) @ control.region.counted(grid))
-            )
+            sizes = self._discretisation.measures.sizes(control.region)
+            measure = grid.comm.allreduce(float(sizes @ control.region.counted(grid)))
             source = gain * measure
             density = gain**2 / self._length if control.region.on_boundary else gain**2
             self._densities[control] = tikhonov / density

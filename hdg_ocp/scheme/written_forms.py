@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_type
+from ufl.algorithms import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -16,6 +16,8 @@ from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.condensation.layout import Unknown
 from hdg_ocp.errors import InputError, refusal
 from hdg_ocp.forms import HDGForms
+from hdg_ocp.mesh.axisymmetry import revolved
+from hdg_ocp.mesh.interfaces import picks_only_interior_facets
 from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import domains_of
 from hdg_ocp.mesh.region import Region
@@ -24,6 +26,7 @@ from hdg_ocp.problem.conversion import Number, Role
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.inputs import inputs_of
 from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.runtime import compat
 from hdg_ocp.scheme.expressions import is_cellwise_constant, symbols_for
 
@@ -43,6 +46,7 @@ class WrittenForms:
         unknowns: Those that the forms declare.
         is_changed: Whether the forms are a subclass.
         changes_state: Whether that has a state form of its own.
+        has_default_tau: Whether the state's stabilisation is neither given nor changed.
         derives_adjoint: Whether the state form was changed later than the adjoint form, so that
             the adjoint must be derived.
     """
@@ -65,10 +69,11 @@ class WrittenForms:
         self.is_changed = forms is not HDGForms
         self.changes_state = _overrides(forms, "state", HDGForms)
         self.derives_adjoint = _overrides(forms, "state", _definer(forms, "adjoint"))
+        self.has_default_tau = tau is None and not _overrides(forms, "tau_1", HDGForms)
         if quadrature_degree is None:
-            quadrature_degree = self._default_quadrature(degree)
-        self.measures = Measures(self._grid, quadrature_degree, degree)
-        self.instance = forms(resolved, self.measures, degree, self._tau, self._tau_2)
+            quadrature_degree = self._default_quadrature(degree) + int(resolved.axisymmetric)
+        self.measures = Measures(self._grid, quadrature_degree, degree, resolved.axisymmetric)
+        self.instance = forms(resolved, self.measures.plane, degree, self._tau, self._tau_2)
         self.unknowns = self.instance.unknowns()
         if self.is_changed:
             self._check_unknowns(degree)
@@ -85,6 +90,10 @@ class WrittenForms:
     def _default_quadrature(self, degree: int) -> int:
         """2k where that is exact, and more for variable coefficients or curved cells."""
         values = [*self._data().values(), *([] if self._tau_2 is None else [self._tau_2])]
+        values += [
+            *self._resolved.boundary.checked_data,
+            *self._resolved.boundary.ambients.values(),
+        ]
         if self._grid.is_affine and not self.is_changed and all(map(is_cellwise_constant, values)):
             return 2 * degree
         return 2 * degree + 1 + compat.coordinate_element(self._grid.mesh).degree
@@ -141,9 +150,17 @@ class WrittenForms:
 
     def warn_if_unstable(self) -> None:
         """Warn if a stabilisation of the user's own breaks (A3)."""
-        if self._tau is not None or _overrides(type(self.instance), "tau_1", HDGForms):
-            tau = self._adopted(ufl.as_ufl(self.instance.tau_1()))
-            checks.warn_if_unstable(self._grid, tau, self._resolved.velocity)
+        if not self.has_default_tau:
+            data = map(self._resolved.typical, (self.tau_1(), self._resolved.velocity))
+            checks.warn_if_unstable(self._grid, *data)
+
+    def tau_1(self) -> Expr:
+        """The state's stabilisation, as it is written."""
+        return self._adopted(ufl.as_ufl(self.instance.tau_1()))
+
+    def tau_2(self) -> Expr:
+        """The adjoint's stabilisation, as it is written."""
+        return self._adopted(ufl.as_ufl(self.instance.tau_2()))
 
     def state(self, fields: Fields, tests: Fields) -> ufl.Form:
         """B1, as it is written."""
@@ -177,8 +194,17 @@ class WrittenForms:
             _refuse_other_meshes(form, self._grid)
             inputs = inputs_of([i.integrand() for i in form.integrals()]) - inputs_of(fields)
             self._resolved.data.adopted_inputs |= inputs
-        region = self._resolved.region
-        return self.measures.adopt(form, lambda tag, facets: region(tag, "A form", facets))
+        form = self.measures.adopt(form, self._tagged)
+        if not self._resolved.axisymmetric:
+            return form
+        in_cells = [field for each in fields for field in (each.flux, each.value)]
+        return revolved(form, {c for field in in_cells for c in extract_coefficients(field)})
+
+    def _tagged(self, tag: int, on_facets: bool) -> Region:
+        """The region of a measure such as ``self.ds(3)``."""
+        if on_facets and picks_only_interior_facets(self._resolved.domain, tag, "A form"):
+            return self._resolved.interface(tag, "A form")
+        return self._resolved.region(tag, "A form", on_facets)
 
 
 def check_arguments(degree: Any, forms: Any, quadrature_degree: Any) -> None:
@@ -235,8 +261,9 @@ def _refuse_other_meshes(form: ufl.Form, grid: Grid) -> None:
             "A form holds something that is defined on another mesh than the problem's. Build it "
             "on self.mesh, or interpolate it there (Function.interpolate_nonmatching)."
         )
-    for node in extract_type(form, (ufl.classes.Derivative, ufl.classes.GeometricQuantity)):
-        if facet_domain in domains_of(node):
+    on_facets = ufl.Form(form.integrals_by_type("exterior_facet"))
+    for node in extract_type(on_facets, (ufl.classes.Derivative, ufl.classes.GeometricQuantity)):
+        if facet_domain in domains_of(node) or holds_state(node):
             raise InputError(
                 "A form differentiates a trace or uses the facet mesh's geometry, which FFCx gets "
                 "wrong on cell boundaries. Use the cell fields and the geometry of self.mesh."

@@ -124,6 +124,7 @@ class Collector:
             [Piece(target.region, freeze(target.value)) for target in targets],
             sensors=np.vstack([np.empty((0, 3)), *(s.term.points for s in discretisation.sensors)]),
             wall_flux=self.wall_flux,
+            axisymmetric=bool(problem.axisymmetric),
         )
         if has_formula(*(fluxes := discretisation.numerical_fluxes(self.fields[STATE]))):
             diffusive, carried = (
@@ -132,11 +133,10 @@ class Collector:
             )
             snapshot = replace(snapshot, fluxes=(diffusive, carried))
         if has_formula(problem.diffusion):
-            measures = rule_for(grid, discretisation.degree + 1, problem.diffusion)
+            diffusion = problem.at_state(problem.diffusion, self.fields[STATE].value)
+            measures = rule_for(grid, discretisation.degree + 1, diffusion, problem.axisymmetric)
             rule = measures.rule(problem.everywhere, measures.degree)
-            snapshot = replace(
-                snapshot, diffusion=freeze(exact_at(problem.diffusion, False, *rule))
-            )
+            snapshot = replace(snapshot, diffusion=freeze(exact_at(diffusion, False, *rule)))
         return snapshot
 
     def solution(
@@ -211,5 +211,5 @@ def _multipliers(system: OptimalitySystem) -> tuple[fem.Function | None, Array]:
             totals.append(float(part.multiplier.value))
     if not by_cell:
         return None, np.array(totals)
-    means = np.sum(by_cell, axis=0) / everywhere.sizes(grid)
+    means = np.sum(by_cell, axis=0) / system.measures.sizes(everywhere)
     return everywhere.function(grid, 0, means, "multiplier"), np.array(totals)

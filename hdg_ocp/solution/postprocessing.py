@@ -62,13 +62,11 @@ def postprocess(solution: StateSolution) -> Postprocessed:
             "A loaded solution does not hold the diffusion. Postprocess it first. Nor does one "
             "whose diffusion is a `lambda x, t` or a series: write that in UFL."
         )
-    state = _reconstruct(grid, degree, snapshot.diffusion, solution.flux, solution.state)
+    state = _reconstruct(grid, degree, snapshot, solution.flux, solution.state)
     kept = (solution.problem, solution.multiplier)
     if not isinstance(solution, Solution):
         return Postprocessed(degree, state, None, None, None, snapshot, *kept)
-    adjoint = _reconstruct(
-        grid, degree, snapshot.diffusion, solution.adjoint_flux, solution.adjoint
-    )
+    adjoint = _reconstruct(grid, degree, snapshot, solution.adjoint_flux, solution.adjoint)
     better = {solution.adjoint: adjoint, solution.adjoint_trace: adjoint}
     controls = [control.improved(grid, better, degree) for control in snapshot.controls]
     first, snapshot = controls[0], replace(snapshot, controls=controls)
@@ -76,22 +74,23 @@ def postprocess(solution: StateSolution) -> Postprocessed:
     return Postprocessed(degree, state, adjoint, *control, snapshot, *kept)
 
 
-def rule_for(grid: Grid, degree: int, diffusion: Expr) -> Measures:
+def rule_for(grid: Grid, degree: int, diffusion: Expr, axisymmetric: bool) -> Measures:
     """The measures with which fields of some degree are reconstructed."""
-    is_exact = grid.is_affine and isinstance(diffusion, fem.Constant)
-    return Measures(grid, max(2 * degree - 2, degree) if is_exact else 2 * degree + 1)
+    is_exact = grid.is_affine and isinstance(diffusion, fem.Constant) and not axisymmetric
+    quadrature = max(2 * degree - 2, degree) if is_exact else 2 * degree + 1
+    return Measures(grid, quadrature, axisymmetric=axisymmetric)
 
 
 def _reconstruct(
-    grid: Grid, degree: int, diffusion: Expr, flux: Expr, value: fem.Function
+    grid: Grid, degree: int, snapshot: Snapshot, flux: Expr, value: fem.Function
 ) -> fem.Function:
-    element = broken_element(grid.cell_type, degree)
+    element, diffusion = broken_element(grid.cell_type, degree), snapshot.diffusion
     # A constant multiplier per cell enforces the mean.
     with_multiplier = basix.ufl.mixed_element([element, broken_element(grid.cell_type, 0)])
     local_space = ufl.FunctionSpace(grid.mesh.ufl_domain(), with_multiplier)
     y, multiplier = ufl.TrialFunctions(local_space)
     w, one = ufl.TestFunctions(local_space)
-    dx = rule_for(grid, degree, diffusion).dx
+    dx = rule_for(grid, degree, diffusion, snapshot.axisymmetric).dx
     blocks = {
         (CELL, CELL): (dot(grad(y), grad(w)) + multiplier * w + y * one) * dx,
         (CELL, LOAD): (value * one - dot(inverse_times(diffusion, flux), grad(w))) * dx,

@@ -11,8 +11,9 @@ from ufl.core.expr import Expr
 from hdg_ocp.mesh.domain import Domain, Where
 from hdg_ocp.problem.statement import ControlProblem
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.solution.readouts import boundary_flux, located
+from hdg_ocp.solution.readouts import boundary_flux, interface_flux, located
 from hdg_ocp.solution.snapshot import Snapshot
+from hdg_ocp.solution.statistics import Statistics, StatisticsOf
 
 # The attribute of a solution that holds each unknown of the state, and of the adjoint.
 FIELD_NAMES = (
@@ -98,6 +99,10 @@ class Result:
         probes, function = located(self, points, field)
         return probes(function)
 
+    def statistics(self, on: Where = None) -> Statistics:
+        """The state's extremes, mean and integral on some cells or facets; None is all cells."""
+        return StatisticsOf(self, on).present()
+
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
@@ -157,6 +162,16 @@ class StateSolution(Result):
                 divergence, the whole boundary's flux then balances the sources to rounding.
         """
         return boundary_flux(self.problem.domain, self.snapshot, on, convective)
+
+    def interface_flux(self, on: Where, out_of: Where, convective: bool = False) -> float:
+        """The integral of the scheme's numerical flux through some interior facets.
+
+        Args:
+            on: The facets. Only those with the cells ``out_of`` on just one side count.
+            out_of: The cells that a positive flux leaves.
+            convective: Add what the flow carries through.
+        """
+        return interface_flux(self.problem.domain, self.snapshot, on, out_of, convective)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -50,6 +50,7 @@ class Snapshot:
         sensors: The three coordinates of each sensor.
         origin: How it was computed; None once it has been saved.
         wall_flux: The adjoint's numerical flux where controls set the state, for a later start.
+        axisymmetric: Whether integrals have the factor 2 pi r.
     """
 
     controls: list[ControlResult]
@@ -59,6 +60,7 @@ class Snapshot:
     sensors: Array = field(default_factory=lambda: np.empty((0, 3)))
     origin: Origin | None = None
     wall_flux: fem.Function | None = None
+    axisymmetric: bool = False
 
 
 class Freezer:

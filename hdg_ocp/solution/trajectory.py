@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from hdg_ocp.condensation.broken import shared_vector
 from hdg_ocp.errors import InputError
-from hdg_ocp.mesh.domain import Domain
+from hdg_ocp.mesh.domain import Domain, Where
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.conversion import Number, substituted
 from hdg_ocp.problem.statement import TransientProblem
@@ -22,6 +22,7 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.histories import History
 from hdg_ocp.solution.readouts import located
 from hdg_ocp.solution.results import Report, Result, StateSolution
+from hdg_ocp.solution.statistics import Statistics, StatisticsOf
 
 AtOneTime = TypeVar("AtOneTime", bound=StateSolution, covariant=True)
 
@@ -127,6 +128,14 @@ class Trajectory(Generic[AtOneTime]):
             name: now(f) for name, f in vars(last).items() if isinstance(f, fem.Function)
         }
         return replace(last, **fields, snapshot=snapshot, readings=between(times, self.readings, t))
+
+    def statistics(self, on: Where = None) -> Statistics:
+        """The state's extremes, mean and integral, each with an entry for each of the times.
+
+        ``on`` picks cells or facets, and None is all cells.
+        """
+        statistics = StatisticsOf(self.last, on)
+        return statistics.in_time(self.histories[statistics.function])
 
     def probe(self, points: Any, field: str = "state") -> Array:
         """The values of a field at some points, with a row for each of the times.

@@ -46,8 +46,8 @@ from hdg_ocp.solver.start import take_start
 from hdg_ocp.solver.state_newton import StateNewton
 
 NO_STATE = (
-    "Newton's method stopped without a solution of the state equation. Check that the changed "
-    "forms have a solution; smooth or weaken their nonlinearity, or give a start that is closer."
+    "Newton's method stopped without a solution of the state equation. Check that it has one; "
+    "smooth or weaken its nonlinear data or forms, or give a start that is closer."
 )
 
 
@@ -184,8 +184,7 @@ class Engine:
                 take_start(system, start)
             self._fixed_traces = system.fixed_traces()
             if options["condense"] and options["method"] != "direct":
-                problem, weak = system.resolved, system.weak_dirichlet
-                hints = hints_for(system.grid, problem.velocity, problem.diffusion)
+                hints, weak = hints_for(system.resolved), system.weak_dirichlet
                 constrained = None if weak is None else weak.region.mask
                 self._linear.advise(
                     replace(hints, constrained=constrained, is_rough=self._gain > 0)
@@ -201,7 +200,8 @@ class Engine:
         elif self._residual is not None and not system.with_adjoint:
             residual = optimality = self._solve_nonlinear_state(self._residual, is_warm)
         else:
-            residual, optimality = self._solve_by_newton(is_warm)
+            with system.positivity.watched():
+                residual, optimality = self._solve_by_newton(is_warm)
         if system.is_optimal and not self._gain:
             failures.warn_if_inexact(optimality, self._rtol)
         self._is_solved = True

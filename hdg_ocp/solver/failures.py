@@ -13,7 +13,7 @@ from hdg_ocp.scheme.optimality import OptimalitySystem
 # An optimality above this, and above ten times rtol, is warned of.
 WORST_SILENT = 1e-6
 NONLINEAR_CURE = (
-    "Check that the changed forms or costs have a solution, and smooth any kinks in them. To "
+    "Check that the nonlinear data, forms or costs have a solution, and smooth their kinks. To "
     "approach a hard problem, change a Constant in stages with one Solver, or give a start."
 )
 LINEAR_CURE = (

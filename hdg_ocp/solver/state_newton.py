@@ -34,7 +34,7 @@ def defect_correction(
     length: float,
     rtol: float,
 ) -> tuple[Values, Outcome] | None:
-    """The correction for what the last matrix has missed of a step; None if that is not finite.
+    """The correction for what the last matrix has missed of a step; None if that has no meaning.
 
     Args:
         discretisation: The problem, whose iterate has moved by the step.
@@ -45,6 +45,8 @@ def defect_correction(
         length: The share of the step that was taken.
         rtol: The relative residual to reach.
     """
+    if not discretisation.positivity.holds():
+        return None
     try:
         cells, traces = (-part for part in residual(loads))
     except NotFiniteError:
@@ -85,6 +87,10 @@ class StateNewton:
         Returns:
             The outcome of each step's linear solves.
         """
+        with self._discretisation.positivity.watched():
+            return self._iterate(linear, failure, loads)
+
+    def _iterate(self, linear: Any, failure: str, loads: Values | None) -> list[Outcome]:
         problem, damping, outcomes = self._discretisation, Damping(), []
         for _ in range(MAX_STEPS):
             step = _Step(problem, linear, self._residual, loads, self._rtol**0.5)

@@ -26,6 +26,7 @@ from hdg_ocp.problem.controls import DistributedControl, FluxControl
 from hdg_ocp.problem.conversion import Role, substituted
 from hdg_ocp.problem.parts import Datum
 from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.problem.statement import ControlProblem
 from hdg_ocp.problem.targets import BoundaryTarget, Target
 from hdg_ocp.runtime.parallel import anywhere
@@ -102,6 +103,11 @@ def manufacture(
             "manufacture takes one DistributedControl or FluxControl, without shapes. For other "
             "controls, derive the data by hand."
         )
+    laws = [value for _, value in data.data.converted]
+    if data.boundary.contact is not None or holds_state(*laws):
+        raise InputError(
+            "manufacture takes no Contact, and no data that hold the state. Derive those by hand."
+        )
     y, z = (_exact(data, value, name) for name, value in (("state", state), ("adjoint", adjoint)))
     _check_adjoint_vanishes(data, z)
 
@@ -115,14 +121,15 @@ def manufacture(
     boundary: list[Any] = []
     targets: list[Any] = [Target(y + div(p - beta * z) + sigma * z)]
     conditions = [part for _, part in conditions_in(outline.boundary)]
-    robin = iter(data.boundary.robin)
     for condition in conditions + _left_out(data):
         if isinstance(condition, Dirichlet):
             boundary.append(Dirichlet(y, condition.on))
             continue
-        alpha = _polynomial(next(robin).value) if isinstance(condition, Robin) else 0
+        alpha = 0
         if isinstance(condition, Robin):
-            condition = replace(condition, coefficient=alpha)
+            wall = data.region(condition.on, "boundary", on_boundary=True)
+            alpha = _polynomial(data.piece(condition.coefficient, "boundary", wall).value)
+            condition = replace(condition, coefficient=alpha, ambient=None)
         boundary.append(replace(condition, value=-dot(q, n) + alpha * y - on_facets))
         targets.append(BoundaryTarget(y - dot(p - beta * z, n) + alpha * z, condition.on))
 

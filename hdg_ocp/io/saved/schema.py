@@ -80,7 +80,7 @@ RECORDS = {
     # The diffusion may jump inside cells, where its nodal values would mislead.
     "Snapshot": Record(
         Snapshot,
-        "controls targets diffusion fluxes sensors origin",
+        "controls targets diffusion fluxes sensors origin axisymmetric",
         {"diffusion": None, "origin": None},
     ),
     "ControlResult": Record(
@@ -101,6 +101,7 @@ OPTIONAL_KEYS = {
     "violation",
     "sensors",
     "origin",
+    "axisymmetric",
     *NEW_IN_FORMAT_2,
 }
 _NAMES = {record.cls: name for name, record in RECORDS.items()}

@@ -49,7 +49,7 @@ class KrylovSpace:
         self.shift, self.size, self._count = float(np.sqrt(np.prod(self._rates))), 0, 0
         self._basis = np.empty((most + len(inputs), sweeps.rule.size))
         self._values = np.zeros((most + len(inputs), most + len(inputs)))
-        self._most, self._capacity = most, sweeps.capacity(self._time)
+        self._most, self._capacity = most, sweeps.stages.capacity(self._time, sweeps.state(stage))
         sweeps.stages.freeze(stage, self.shift, sweeps.state(stage))
         for column, moments in enumerate(inputs):
             sweeps.controls.add_load(moments, load := sweeps.no_load(), self._time)

@@ -110,18 +110,19 @@ def _wanted_readings(term: Sensors, t: float) -> Array:
 def _called(callback: Callback, times: Array) -> Array:
     grid, region = callback.grid, callback.region
     middle = nodes(region.reference_cell(grid), 0)
-    points = grid.push_forward(region.dim(grid), _some(region.entities), middle).reshape(-1, 3)
+    entities = _some(region.entities)
+    points = grid.push_forward(region.dim(grid), entities, middle).reshape(-1, 3)
     values = np.empty((len(times), 0))
     with concerning(callback.name), collective(grid.comm):
         if len(points):
-            values = np.array([callback.call(points, t).ravel() for t in times])
+            values = np.array([callback.call(points, t, entities).ravel() for t in times])
     return values
 
 
 def _formula(problem: ResolvedProblem, value: Expr, region: Region) -> Callable[[float], Array]:
     mask, changing = np.zeros_like(region.mask), varying(value)
     mask[_some(region.entities, POINTS // 5)] = True
-    evaluate = sampler(problem.grid, value, Region(mask, region.on_boundary))
+    evaluate = sampler(problem.grid, problem.typical(value), Region(mask, region.on_boundary))
 
     def at(t: float) -> Array:
         follow(changing, t)

@@ -1,9 +1,10 @@
 """The state equation in one Runge-Kutta stage, and its linear system.
 
-    rate (capacity Y, w) + (k Y, w) + B1(Y; r, w, mu) = the problem's load + a load given as arrays
+    rate (capacity (Y - history), w) + (k Y, w) + B1(Y; r, w, mu) = the problem's load + arrays
 
-The rate is 1 / (DIAGONAL dt) (``scheme/in_time.py``). The arrays hold the earlier stages and the
-controls. The added reaction k is zero, except for the preconditioner of ``matching.py``.
+The rate is 1 / (DIAGONAL dt), and the history comes from the earlier stages (``scheme/in_time.py``).
+The arrays hold the controls, and the history's term too unless the capacity holds the state. The
+added reaction k is zero, except for the preconditioner of ``matching.py``.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,6 +12,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
 
 from hdg_ocp.condensation.broken import assign, quadrature_function
 from hdg_ocp.condensation.layout import Nodal, Values
@@ -19,16 +22,18 @@ from hdg_ocp.linalg.condensed import CondensedSystem
 from hdg_ocp.linalg.hints import Hints
 from hdg_ocp.linalg.options import chosen_options
 from hdg_ocp.linalg.residual import Residual
+from hdg_ocp.mesh.point_values import at_quadrature
 from hdg_ocp.mesh.pointwise import exact_form
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.callables import Sampled
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.problem.time_dependence import follow, varying
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.timing import Timer
 from hdg_ocp.scheme.derivatives import linearise
 from hdg_ocp.scheme.discretisation import Discretisation
 from hdg_ocp.scheme.in_time import Steps
-from hdg_ocp.scheme.quadrature import side_by_side, spans
+from hdg_ocp.scheme.quadrature import RegionRule, point_data, side_by_side, spans
 from hdg_ocp.solver.hints import hints_for
 from hdg_ocp.solver.state_newton import StateNewton
 from hdg_ocp.solver.transient.systems import Systems
@@ -43,6 +48,8 @@ KEPT_VALUES = 10**7
 class Stages:
     """Solves that equation. A *row* is one array of all unknowns: the cells', then the traces.
 
+    If the capacity holds the state, the stage's history follows, since the operator depends on it.
+
     Args:
         discretisation: The problem.
         steps: Its steps.
@@ -54,6 +61,8 @@ class Stages:
         is_linear: Whether the forms are.
         is_constant: Whether the operator also changes only with the step's length.
         method: The linear solver that was used last.
+        rule: The quadrature rule for the state's value in all cells, after ``refresh``.
+        typical_capacity: Gives the capacity at its points for a time, at the typical state.
     """
 
     def __init__(
@@ -83,13 +92,21 @@ class Stages:
         )
         dx = measures.for_data(problem.everywhere)
         left = discretisation.state_form(state, tests)
-        left += self._rate * problem.capacity * state.value * tests.value * dx
+        self._history, change = None, state.value
+        if holds_state(problem.capacity):
+            self._history = layout.unknowns["value"].new_function(grid)
+            change -= self._history
+        self._capacity_law = problem.at_state(problem.capacity, state.value)
+        left += self._rate * self._capacity_law * change * tests.value * dx
         left += self._reaction * state.value * tests.value * dx
-        right = discretisation.load(tests)
+        right = discretisation.load(tests, state)
         self._blocks, self.is_linear = linearise(
             exact_form(left - right), self._iterate.functions, symbols
         )
-        self._in_operator, self._in_load = varying(left), varying(right)
+        # A load that holds the state is part of the operator too.
+        unknowns = set(self._iterate.functions)
+        laws = [i for i in right.integrals() if unknowns & set(extract_coefficients(i))]
+        self._in_operator, self._in_load = varying(left, ufl.Form(laws)), varying(right)
         self.is_constant = self.is_linear and not self._in_operator
         self._newton = None
         if not self.is_linear:
@@ -101,7 +118,9 @@ class Stages:
         self._with_reaction: Systems | None = None
         self._frozen: Systems | None = None
         self._cell_entries = grid.num_cells * layout.cell_size
-        self.size = self._cell_entries + grid.num_facets * layout.facet_size
+        self.size = self._entries = self._cell_entries + grid.num_facets * layout.facet_size
+        if self._history is not None:
+            self.size += grid.num_cells * len(layout.indices("value"))
         # The cell unknowns that loads act on and that are read: often the value alone.
         self._loaded = {
             name: layout.indices(name) for name in sorted(discretisation.coupled - {"trace"})
@@ -131,6 +150,14 @@ class Stages:
     def refresh(self) -> None:
         """Take in and check the present values of the data."""
         self.discretisation.refresh()
+        problem, measures = self.discretisation.resolved, self.discretisation.measures
+        degree, capacity = self._layout.unknowns["value"].degree, problem.capacity
+        self.rule = RegionRule(measures, problem.everywhere, degree)
+        self.typical_capacity = point_data(
+            measures, problem.everywhere, problem.typical(capacity), "capacity"
+        )
+        if self._history is not None:
+            self._capacity = at_quadrature(measures, self._capacity_law, problem.everywhere)
         self._kept_values: dict[float, Array] = {}
         self._constant_traces = self.discretisation.fixed_traces(0)
         self.discretisation.resolved.check_later(self.steps.times[1:])
@@ -142,7 +169,7 @@ class Stages:
 
     def split(self, row: Array) -> Values:
         """Views of a row, by cell and by facet."""
-        cells, traces = row[: self._cell_entries], row[self._cell_entries :]
+        cells, traces = row[: self._cell_entries], row[self._cell_entries : self._entries]
         return cells.reshape(-1, self._layout.cell_size), traces.reshape(
             -1, self._layout.facet_size
         )
@@ -196,7 +223,7 @@ class Stages:
         step = int(np.searchsorted(self.steps.times, t)) if changing else 0
         if self._hints is None or self._hints[0] != step:
             _follow(changing, t, with_interpolants=True)
-            self._hints = step, hints_for(self._grid, problem.velocity, problem.diffusion)
+            self._hints = step, hints_for(problem)
         return self._hints[1]
 
     def guess_first(self, row: Array) -> None:
@@ -205,9 +232,34 @@ class Stages:
         state["value"] += problem.start_level - problem.level
         state["trace"][:] = problem.start_level
 
-    def solve(self, stage: int, load: Nodal, guess: Array) -> Array:
-        """The row of the state in a stage, for the problem's data and a further load."""
+    def capacity(self, t: float, state: Array | None) -> Array:
+        """The capacity at the points of the ``rule``, for a time and the row of a state."""
+        if self._history is None or state is None:
+            return self.typical_capacity(t)
+        self._iterate.set(*self.split(state))
+        follow(varying(self._capacity_law), t)
+        return self._capacity()
+
+    def heat(self, stage: int, state: Array | None, values: Array) -> Array:
+        """The moments of rate * capacity * some values, with the capacity at the state's row."""
+        capacity = self.capacity(self.steps.stage_times[stage], state)
+        return self.rule.mass_times(self.steps.rates[stage] * capacity, values)
+
+    def _linearise_at(self, state: Array, history: Array | None = None) -> None:
+        """Let the forms be taken at a row, with its own history or another."""
+        self._iterate.set(*self.split(state))
+        self._set_history(state[self._entries :] if history is None else history)
+
+    def _set_history(self, values: Array) -> None:
+        if self._history is not None:
+            assign(self._history, slice(self._grid.num_cells), values, share=False)
+
+    def solve(self, stage: int, history: Array, load: Nodal, guess: Array) -> Array:
+        """The row of the state in a stage, for its history, the problem's data and a load."""
         t, loads = self.steps.stage_times[stage], self._as_values(load)
+        self._set_history(history)
+        if self._history is None:
+            self._layout.view(loads[0], "value")[:] += self.heat(stage, None, history)
         try:
             system, fixed_traces = self._prepared(self._plain, stage, None), self._fixed_traces(t)
             follow(self._in_load, t)
@@ -223,7 +275,7 @@ class Stages:
                 self._iterate.set(cells, np.where(self._fixed[:, None], fixed_traces, traces))
                 failure = (
                     f"Newton's method found no state at the time {t:g}. Take shorter steps, and "
-                    "check that the changed forms have a solution that stays finite."
+                    "check that the nonlinear data or forms have a solution that stays finite."
                 )
                 outcome = self._newton.solve(system, failure, loads)[-1]
                 cells, traces = self._iterate.get()
@@ -234,7 +286,8 @@ class Stages:
                 )
                 raise
         self.method = outcome.method
-        return np.concatenate([cells.ravel(), traces.ravel()])
+        kept = [] if self._history is None else [history]
+        return np.concatenate([cells.ravel(), traces.ravel(), *kept])
 
     def solve_linearised(
         self,
@@ -260,7 +313,7 @@ class Stages:
         systems = self._with_reaction if reaction and self._with_reaction else self._plain
         if (system := systems.assembled(stage)) is None:
             if state is not None:
-                self._iterate.set(*self.split(state))
+                self._linearise_at(state)
             (system := self._prepared(systems, stage, reaction)).assemble(None)
         options = self._rtol, None if systems.is_direct else guess["trace"], transposed
         if row is None and systems.are_much_used:
@@ -268,14 +321,15 @@ class Stages:
         cell_load, trace_load = self._as_values(load)
         cells, traces, _ = system.solve_for(cell_load, trace_load, *options)
         if row is not None:
-            row[:] = np.concatenate([cells.ravel(), traces.ravel()])
+            row[: self._entries] = np.concatenate([cells.ravel(), traces.ravel()])
         return self._layout.views((cells, traces))
 
     def freeze(self, stage: int, rate: float, state: Array | None) -> None:
         """Assemble a stage's operator with another rate, at some row if it is nonlinear."""
         self._frozen = self._frozen or self._new_systems([0] * len(self.steps.rates))
         if state is not None:
-            self._iterate.set(*self.split(state))
+            # The capacity's slope belongs to the stage's own rate, and is left out.
+            self._linearise_at(state, history=self.nodal(state)["value"])
         self._frozen_system = self._prepared(self._frozen, stage, None)
         self._rate.value = rate
         self._frozen_system.assemble(None)

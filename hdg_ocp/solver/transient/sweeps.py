@@ -17,7 +17,7 @@ from hdg_ocp.runtime.parallel import log
 from hdg_ocp.scheme.control_rows import Controls
 from hdg_ocp.scheme.in_time import FROM_STAGES, FROM_START, STAGES, TO_END, TO_START
 from hdg_ocp.scheme.observations import Observation, Observations
-from hdg_ocp.scheme.quadrature import RegionRule, point_data
+from hdg_ocp.scheme.quadrature import point_data
 from hdg_ocp.solver.transient.limits import LimitsInSweeps
 from hdg_ocp.solver.transient.stages import Reaction, Stages
 
@@ -56,7 +56,6 @@ class Sweeps:
     Attributes:
         targets: Those that count in each stage (``running``), and those at the end (``final``).
         limits: The constraints and the rates.
-        capacity: Gives that at the points of the ``rule``, for a time.
         rule: The quadrature rule for the state's value in all cells.
         stage_size: The numbers that ``keep_for_adjoint`` takes in each stage.
         count: The sweeps so far.
@@ -78,11 +77,9 @@ class Sweeps:
         self.targets = self.running, self.final
 
         problem, measures = discretisation.resolved, discretisation.measures
-        degree, cells = discretisation.layout.unknowns["value"].degree, problem.everywhere
-        self.rule = RegionRule(measures, cells, degree)
-        self.capacity = point_data(measures, cells, problem.capacity, "capacity")
-        heat = self.capacity(0) * point_data(measures, cells, problem.initial, "initial")(0)
-        self._initial = self.rule.mass_solve(self.capacity(0), self.rule.moments(heat))
+        self.rule, capacity = stages.rule, stages.typical_capacity(0)
+        initial = point_data(measures, problem.everywhere, problem.initial, "initial")(0)
+        self._initial = self.rule.mass_solve(capacity, self.rule.moments(capacity * initial))
         self.count, self.label, self._shown = 0, "", time.perf_counter()
         self.magnitude = 0.0
         self._states: History | None = None
@@ -124,15 +121,16 @@ class Sweeps:
             for i in range(STAGES):
                 stage = n * STAGES + i
                 history = FROM_START[i] * end.ravel() + FROM_STAGES[i, :i] @ values[:i]
-                factor = steps.rates[stage] * self.capacity(steps.stage_times[stage])
-                drive(stage, load := stages.new_load(self.rule.mass_times(factor, history)))
                 if record:
-                    rows[i] = stages.solve(stage, load, rows[i - 1])
+                    drive(stage, load := self.no_load())
+                    rows[i] = stages.solve(stage, history, load, rows[i - 1])
                     state = stages.nodal(rows[i])
                     if self._states is not None:
                         self._states[stage] = rows[i]
                 else:
-                    state = stages.solve_linearised(stage, load, state, self.state(stage), reaction)
+                    at = self.state(stage)
+                    drive(stage, load := stages.new_load(stages.heat(stage, at, history)))
+                    state = stages.solve_linearised(stage, load, state, at, reaction)
                 values[i] = state["value"].ravel()
                 last_step.append(state)
                 observe(stage, state)
@@ -171,12 +169,12 @@ class Sweeps:
                         load[name] += TO_END[i] / weight * final[name]
                 drive(stage, load)
                 adjoint = stages.solve_linearised(stage, load, adjoint, state, reaction, True, row)
-                factor = weight * steps.rates[stage] * self.capacity(steps.stage_times[stage])
-                heats[i] = self.rule.mass_times(factor, adjoint["value"]).ravel()
+                heats[i] = weight * stages.heat(stage, state, adjoint["value"]).ravel()
                 observe(stage, adjoint)
             later = FROM_START @ heats
             if record and n + 1 == len(steps):
-                last = self.rule.mass_solve(self.capacity(steps.times[-1]), final["value"])
+                capacity = stages.capacity(steps.times[-1], self.state(len(steps.weights) - 1))
+                last = self.rule.mass_solve(capacity, final["value"])
                 record(n + 1, self._with_value(TO_END @ rows, last))
             if record:
                 record(n, stages.nodal(TO_START @ rows))
