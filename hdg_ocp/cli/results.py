@@ -1,11 +1,13 @@
 """Checking and filling the output folder of ``hdg-ocp solve``.
 
-Earlier results in the folder stay intact until the new ones are complete.
+Earlier results in the folder stay intact until the new ones are complete. If the folder refuses
+the new ones, they go to a temporary folder, so that the solve is not lost.
 """
 
 import json
 import os
 import secrets
+import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +18,8 @@ from mpi4py import MPI
 import hdg_ocp as hdg
 from hdg_ocp.case import Case
 from hdg_ocp.io.files import durable, errors_prefixed, writing_to
+from hdg_ocp.runtime.disk import require_room
+from hdg_ocp.runtime.parallel import on_first_rank
 
 FILES = {
     "fields": "solution.pvd",
@@ -24,6 +28,8 @@ FILES = {
     "schedule": "schedule.csv",
     "report": "report.json",
 }
+# No case's results take fewer bytes.
+LEAST_ROOM = 2**12
 
 
 def file_names(case: Case) -> dict[str, str]:
@@ -46,7 +52,7 @@ def check_folder(comm: MPI.Comm, case: Case, destination: str) -> None:
         for wanted in (case.folder, pieces):
             nearest = next(path for path in (wanted, *wanted.parents) if _is_there(path))
             try:
-                tempfile.TemporaryFile(dir=nearest).close()
+                require_room(nearest, LEAST_ROOM)
             except OSError as error:
                 raise OSError(f"no file can be made in '{nearest}' ({error.strerror})") from error
         for path in (case.folder / name for name in FILES.values()):
@@ -66,28 +72,55 @@ def _is_there(path: Path) -> bool:
 def write_results(
     case: Case, solution: hdg.Solution, report: dict[str, Any], destination: str
 ) -> None:
+    """Write the results to the case's folder. If that fails, the error says where they are."""
+    with errors_prefixed(f"{destination}: "):
+        try:
+            _write_to(case.folder, case, solution, report)
+        except hdg.InputError as error:
+            if (rescued := _rescue(case, solution, report)) is None:
+                raise
+            raise hdg.InputError(
+                f"{error} The results are in '{rescued}' instead; move them before that is cleaned."
+            ) from error
+
+
+def _rescue(case: Case, solution: hdg.Solution, report: dict[str, Any]) -> Path | None:
+    """A new temporary folder with the results, or None if they cannot be written there either."""
+    comm, folder = solution.problem.mesh.comm, None
+    try:
+        folder = Path(on_first_rank(comm, lambda: tempfile.mkdtemp(prefix="hdg-ocp-results-")))
+        _write_to(folder, case, solution, report)
+    except hdg.HDGError:
+        # Each rank may have made a folder of this name, on its own node.
+        if folder is not None:
+            comm.barrier()
+            shutil.rmtree(folder, ignore_errors=True)
+        return None
+    return folder
+
+
+def _write_to(folder: Path, case: Case, solution: hdg.Solution, report: dict[str, Any]) -> None:
     """Draft the picture and the report, write the fields, and only then put the drafts in place."""
-    comm, folder = solution.problem.mesh.comm, case.folder
+    comm = solution.problem.mesh.comm
     stamp = comm.bcast(secrets.token_hex(6))
     drafts = {kind: folder / f".{stamp}-{FILES[kind]}" for kind in FILES if kind != "fields"}
     try:
-        with errors_prefixed(f"{destination}: "):
-            with writing_to(comm, folder):
-                if comm.rank == 0:
-                    folder.mkdir(parents=True, exist_ok=True)
-                    with durable(drafts["report"]) as file:
-                        file.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
-                    if case.in_time:
-                        with durable(drafts["schedule"]) as file:
-                            file.write(_schedule(report).encode())
-            if case.picture:
-                hdg.plot(solution, drafts["picture"])
-            if "history" in file_names(case):
-                hdg.plot_history(solution, drafts["history"])
-            hdg.write(solution, folder / FILES["fields"])
-            with writing_to(comm, folder):
-                if comm.rank == 0:
-                    _publish(drafts, folder)
+        with writing_to(comm, folder):
+            if comm.rank == 0:
+                folder.mkdir(parents=True, exist_ok=True)
+                with durable(drafts["report"]) as file:
+                    file.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
+                if case.in_time:
+                    with durable(drafts["schedule"]) as file:
+                        file.write(_schedule(report).encode())
+        if case.picture:
+            hdg.plot(solution, drafts["picture"])
+        if "history" in file_names(case):
+            hdg.plot_history(solution, drafts["history"])
+        hdg.write(solution, folder / FILES["fields"])
+        with writing_to(comm, folder):
+            if comm.rank == 0:
+                _publish(drafts, folder)
     finally:
         if comm.rank == 0:
             for draft in drafts.values():

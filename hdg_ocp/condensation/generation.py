@@ -5,7 +5,8 @@ Its own kernels multiply these out at each point of one cell. Here FFCx generate
 scalars alone, and ``c/assemble.c`` multiplies for several cells at once. A scalar that is constant
 in the cell needs no quadrature, since its basis functions are integrated beforehand.
 
-This is the only module that reaches into FFCx. Its methods take a cell type from 0.10 on.
+Only this module and ``runtime/quadrature_scopes.py`` reach into FFCx's generator. Its methods take
+a cell type from 0.10 on.
 """
 
 import json
@@ -23,6 +24,7 @@ from ffcx.ir.representation import compute_ir
 
 from hdg_ocp.runtime import cache, jit
 from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.quadrature_scopes import separate_rules
 
 # Places in an ``hdg_product``: where the two bases start, and the table of the first.
 TEST, TRIAL, TEST_TABLE = 2, 8, 5
@@ -68,12 +70,6 @@ class _ScalarGenerator(IntegralGenerator):
     """Generates the scalars of one integral, and lists the ``hdg_product`` of each term."""
 
     def __init__(self, ir: Any, options: dict[str, Any], tables: _Tables) -> None:
-        # FFCx takes all values of a rule with one point for constants, and would use them in the
-        # rules that come after it.
-        rules = ir.expression.integrand
-        for key in list(rules):
-            if len((key[-1] if isinstance(key, tuple) else key).weights) == 1:
-                rules[key] = rules.pop(key)
         super().__init__(ir, FFCXBackend(ir, options))
         self._tables = tables
         self.products: list[list[int]] = []
@@ -137,7 +133,7 @@ def build(form: ufl.Form, folder: Path) -> None:
     """Write ``kernels.so``, ``tables`` and ``integrals.json`` for a linear or bilinear form."""
     options = ffcx.get_options({**jit.FFCX_OPTIONS, "sum_factorization": False})
     tables, source, integrals = _Tables(), HEADER, []
-    with jit.explained():
+    with jit.explained(), separate_rules(_ScalarGenerator):
         analysis = analyze_ufl_objects([form], options["scalar_type"])
         (data,) = analysis.form_data
         irs = compute_ir(analysis, {}, "hdg", options, False).integrals

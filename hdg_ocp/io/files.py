@@ -14,6 +14,7 @@ from typing import IO, Any
 from mpi4py import MPI
 
 from hdg_ocp.errors import InputError
+from hdg_ocp.runtime.disk import flush_to_disk
 from hdg_ocp.runtime.parallel import collective
 from hdg_ocp.runtime.paths import PathLike
 
@@ -81,8 +82,7 @@ def durable(path: Path) -> Iterator[IO[bytes]]:
     """Open a new binary file, and flush it to the disk when the block ends."""
     with path.open("xb") as file:
         yield file
-        file.flush()
-        os.fsync(file.fileno())
+        flush_to_disk(file)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.plotting.figures import make_figure
+from hdg_ocp.plotting.scales import FLAT, stacked, widened
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import collective
 from hdg_ocp.runtime.paths import PathLike
@@ -26,6 +27,10 @@ Errors: TypeAlias = Sequence[Mapping[str, float]]
 Curves: TypeAlias = dict[str, Array]
 
 MARKERS = "os^Dv<>"
+# The height of a line of labels, and of what lies above and below a panel, in inches.
+LINE, FRAME = 0.17, 0.8
+# The share of a panel that stays free at its edges, and that of its width beside the labels.
+MARGIN, CURVE_WIDTH = 0.06, 0.7
 
 
 def plot_convergence(
@@ -99,11 +104,19 @@ def _draw_convergence(panels: dict[str, Curves], figure: "Figure") -> None:
             elif len(n) == 0:
                 label += ": zero"
             axes.plot(1 / n, error, marker=marker, fillstyle="none", label=label)
-        ticks = np.unique(np.concatenate([curve[0] for curve in curves.values()]))
-        ticks = ticks[:: -(-len(ticks) // 6)]
+        ticks = _well_apart(np.unique(np.concatenate([curve[0] for curve in curves.values()])))
         axes.set_xticks(1 / ticks, [f"1/{n:g}" for n in ticks])
         axes.set_xticks([], minor=True)
         axes.legend(fontsize="small")
+
+
+def _well_apart(sizes: Array) -> Array:
+    """Some of the increasing sizes, each a seventh of their logarithmic range beyond the last."""
+    kept, factor = [sizes[0]], (sizes[-1] / sizes[0]) ** (1 / 7)
+    for size in sizes[1:]:
+        if size >= factor * kept[-1]:
+            kept.append(size)
+    return np.array(kept)
 
 
 def plot_trade_off(
@@ -130,20 +143,49 @@ def plot_trade_off(
 
 
 def _draw_trade_off(points: Array, figure: "Figure") -> None:
-    figure.set_size_inches(6, 4.4)
+    gammas, norms, misfits = points.T
+    height = max(4.4, FRAME + 1.5 * LINE * len(points))
+    figure.set_size_inches(6, height)
     axes = figure.add_subplot(
         xlabel=r"control  $\|u\|_{L^2}$", ylabel=r"misfit  $\frac{1}{2}\|y - y_d\|^2$"
     )
-    _, norms, misfits = points.T
-    # A sparse control can vanish, and a logarithmic axis would lose that point.
-    _logarithmic(axes, x=norms.min() > 0, y=misfits.min() > 0)
+    # A logarithmic axis would lose a control that vanishes, and has no ticks in a narrow range.
+    _logarithmic(axes, *(0 < 3 * values.min() < values.max() for values in (norms, misfits)))
     axes.plot(norms, misfits, marker="o")
-    axes.margins(0.18, 0.12)
-    for gamma, *place in points:
-        text = rf"$\gamma$ = {gamma:.3g}"
-        axes.annotate(
-            text, tuple(place), (5, 5), textcoords="offset points", size="small", rotation=25
-        )
+    axes.set_xlim(*widened(norms.min(), norms.max(), FLAT))
+    axes.set_ylim(*widened(misfits.min(), misfits.max(), FLAT))
+    if axes.get_xscale() == "linear":
+        axes.locator_params(axis="x", nbins=4)
+        axes.ticklabel_format(axis="x", useOffset=False)
+    labels = [rf"$\gamma$ = {gamma:.3g}" for gamma in gammas]
+    _label_curve(axes, points[:, 1:], labels, gap=LINE / (height - FRAME))
+
+
+def _label_curve(axes: "Axes", points: Array, labels: list[str], gap: float) -> None:
+    """Label the points of a falling curve on its free upper right, and widen the limits for that.
+
+    Labels are raised until they are the share ``gap`` of the panel's height apart, and a line joins
+    each to its point.
+    """
+    from matplotlib.collections import LineCollection
+
+    to_panel = axes.transScale + axes.transLimits
+    y = to_panel.transform(points)[:, 1]
+    # Points at one height, to the eye, keep their order.
+    order = np.argsort(y.round(2), kind="stable")
+    above = gap * np.arange(len(y), 0, -1)
+    squeeze = min(1, ((1 - 2 * MARGIN - above) / np.maximum(y[order], MARGIN)).min())
+    corners = np.array([(-MARGIN, -MARGIN), (1 - MARGIN, 1 - MARGIN)]) / (CURVE_WIDTH, squeeze)
+    limits = to_panel.inverted().transform(corners)
+    axes.set(xlim=limits[:, 0], ylim=limits[:, 1])
+
+    x, y = to_panel.transform(points).T
+    y[order] = stacked(y[order] + gap / 2, gap)
+    places = to_panel.inverted().transform(np.column_stack([x + 0.04, y]))
+    lines = list(np.stack([points, places], axis=1))
+    axes.add_collection(LineCollection(lines, colors="0.6", linewidths=0.6), autolim=False)
+    for label, place in zip(labels, places, strict=True):
+        axes.annotate(label, place, (2, 0), textcoords="offset points", size="small", va="center")
 
 
 def _logarithmic(axes: "Axes", x: bool = True, y: bool = True) -> None:

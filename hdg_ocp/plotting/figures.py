@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from hdg_ocp.errors import InstallationError
 from hdg_ocp.io.files import checked_path, replacing, writing_to
+from hdg_ocp.plotting.scales import make_legible
 from hdg_ocp.runtime.paths import PathLike
 
 if TYPE_CHECKING:
@@ -40,12 +41,17 @@ def make_figure(
         # Without this, a notebook shows figures only once pyplot has been used.
         vars(figure)["_repr_png_"] = partial(_png, figure)
         draw(figure)
+        for axes in figure.axes:
+            make_legible(axes)
         if path is not None:
             file = checked_path(
                 path, [f".{name}" for name in figure.canvas.get_supported_filetypes()]
             )
+            # In memory first, since not all of matplotlib's writers report a full disk as such.
+            picture = BytesIO()
+            figure.savefig(picture, format=file.suffix[1:].lower(), dpi=DPI, **UNCLIPPED)
             with replacing(file) as stream:
-                figure.savefig(stream, format=file.suffix[1:].lower(), dpi=DPI, **UNCLIPPED)
+                stream.write(picture.getvalue())
         return figure
 
 

@@ -42,7 +42,7 @@ def plot(
     All ranks call it, and it needs no display. Target and state share a colour scale. Parts of the
     domain that are not observed, or not controlled, are grey. Sensors and heaters are marked, and
     hatching shows where a bound is active. A wall's control is a curve in 2D, and is drawn on the
-    wall itself in 3D.
+    wall itself in 3D. A slice that lies in a face shows the target on that face.
 
     A ``Trajectory`` gives its histories and four snapshots, or for a ``.gif`` path an animation.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdg_ocp.plotting.scales import widened
 from hdg_ocp.plotting.scene import Scene
 from hdg_ocp.runtime.arrays import Array
 
@@ -21,6 +22,8 @@ HATCH, HATCHING, ACTIVE = "///", "0.65", "bound active"
 FEW = 20
 # A point counts as lying in a slice within this fraction of the slice's size.
 NEAR = 0.01
+# Labels would overlap if their marks are closer than this fraction of the panel.
+CROWDED = 0.04
 
 
 def draw_map(axes: "Axes", scene: Scene, name: str) -> Any:
@@ -64,13 +67,13 @@ def draw_map(axes: "Axes", scene: Scene, name: str) -> Any:
     if name == "state" and not scene.plane.title and scene.walls:
         walls = np.concatenate([wall.corners[..., :2] for wall in scene.walls.values()])
         add_lines(walls, colors=WALL, linewidths=3, label="controlled wall")
-    _add_marks(axes, scene, name)
 
     is_missed = not len(known) and np.isnan(image).all()
     axes.set_title(f"{name} (not on this slice)" if is_missed else name)
     margin = 0.025 * min(right - left, (top - bottom) * stretch)
     axes.set_xlim(left - margin, right + margin)
     axes.set_ylim(bottom - margin / stretch, top + margin / stretch)
+    _add_marks(axes, scene, name)
     axes.set_xlabel(scene.plane.labels[0])
     axes.set_ylabel(scene.plane.labels[1] + ("" if stretch == 1 else "\n(not to scale)"))
     axes.spines[:].set_visible(False)
@@ -102,14 +105,22 @@ def _add_marks(axes: "Axes", scene: Scene, name: str) -> None:
 
 def mark_heaters(axes: "Axes", places: Array, amplitudes: Array, numbered: bool = True) -> None:
     """Mark the centre of each shape: with a triangle, or a cross if its amplitude is zero."""
+    from scipy.sparse.csgraph import connected_components  # Slow to load.
+
     size = 7 if len(places) <= FEW else 3
     _mark(axes, places[amplitudes != 0], "heater", "^", WALL, size)
     _mark(axes, places[amplitudes == 0], "heater, off", "X", "white", size)
-    for index, place in enumerate(places if numbered and 1 < len(places) <= FEW else []):
+    if not numbered or not 1 < len(places) <= FEW or places.shape[1] != 2:
+        return
+    # Heaters may have one centre, as rings do, or lie behind each other. These share a label.
+    in_panel = places / np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    is_near = np.abs(in_panel[:, None] - in_panel).max(axis=2) < CROWDED
+    count, groups = connected_components(is_near)
+    for group in range(count):
         box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8}
         style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "bbox": box}
-        if len(place) == 2:
-            axes.annotate(str(index), place, (7, 6), **style)
+        members = np.flatnonzero(groups == group)
+        axes.annotate(", ".join(map(str, members)), places[members[0]], (7, 6), **style)
 
 
 def _mark(axes: "Axes", places: Array, label: str, marker: str, colour: str, size: float) -> None:
@@ -145,10 +156,7 @@ def colour_bar(axes: "Axes", values: Array, is_signed: bool) -> dict[str, Any]:
 
     if is_signed or not values.size:
         values = np.append(values, 0)
-    low, high = values.min(), values.max()
-    if high - low <= 1e-8 * max(-low, high):
-        spread = abs(high) / 10 or 1
-        low, high = low - spread, high + spread
+    low, high = widened(values.min(), values.max(), flat=1e-8)
     largest = max(-low, high)
     norm = Normalize(-largest, largest) if is_signed else Normalize(low, high)
     colours: dict[str, Any] = {"norm": norm, "cmap": "RdBu_r" if is_signed else "viridis"}
@@ -158,5 +166,6 @@ def colour_bar(axes: "Axes", values: Array, is_signed: bool) -> dict[str, Any]:
     bar = axes.figure.colorbar(ScalarMappable(**colours), cax=bar_axes)
     bar.ax.set_ylim(low, high)
     bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+    bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
     bar.ax.yaxis.set_offset_position("left")
     return colours

@@ -11,12 +11,14 @@ import numpy as np
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.mesh.region import Region
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.runtime.parallel import anywhere, collective, format_point
 
 AXES = ("x", "y", "z")
 # A slice is moved by this fraction of the mesh's size, so that it never lies in a facet.
 NUDGE = 1e-7
+# Facets within this fraction lie in the slice. It allows for coordinates in single precision.
+THICKNESS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,27 @@ class Plane:
         height: The plane's distance from the origin, along its normal.
         labels: The names of the first two coordinates.
         title: A description of the slice for the figure; empty in 2D.
+        thickness: The distance within which a facet lies in the slice.
     """
 
     frame: Array
     height: float = 0.0
     labels: tuple[str, ...] = AXES[:2]
     title: str = ""
+    thickness: float = 0.0
 
     def coordinates(self, points: Array) -> Array:
         """Points in the plane's coordinates: to the right, upwards, and distance from it."""
         return points @ self.frame.T - (0, 0, self.height)
+
+    def holds(self, corners: Array) -> Mask:
+        """Which facets lie in the plane, from their corners."""
+        return (np.abs(self.coordinates(corners)[..., 2]) <= self.thickness).all(axis=1)
+
+    def cuts(self, corners: Array) -> Mask:
+        """Which cells or facets have corners on both sides of the plane."""
+        heights = self.coordinates(corners)[..., 2]
+        return (heights.min(axis=1) < 0) & (heights.max(axis=1) > 0)
 
 
 def choose_plane(
@@ -66,11 +79,19 @@ def choose_plane(
         origins = [np.quantile(sensors, 0.5, axis=0, method="lower")] if len(sensors) else []
         origins += [(low + high) / 2, *(bounding_box(grid.comm, x).mean(axis=0) for x in corners)]
 
-    def regions_met(plane: Plane) -> int:
-        heights = [points @ plane.frame[2] - plane.height for points in corners]
-        return sum(anywhere(grid.comm, (h.min(axis=1) < 0) & (h.max(axis=1) > 0)) for h in heights)
+    def is_met(plane: Plane, region: Region, points: Array) -> bool:
+        met = plane.cuts(points).any()
+        if region.on_boundary:  # A face in the slice shows only from the side of its cells.
+            faces = region.entities[plane.holds(points)]
+            cells = np.flatnonzero(np.isin(grid.cell_facets, faces).any(axis=1))
+            met |= plane.cuts(grid.corners(3, cells)).any()
+        return anywhere(grid.comm, met)
 
-    planes = [_slice(across, point, low, high) for point, across in product(origins, normals)]
+    def regions_met(plane: Plane) -> int:
+        return sum(is_met(plane, *pair) for pair in zip(regions, corners, strict=True))
+
+    choices = product((1, -1), origins, normals)
+    planes = [_slice(across, point, low, high, side) for side, point, across in choices]
     return max(grid.comm.bcast(planes), key=regions_met)
 
 
@@ -88,8 +109,11 @@ def bounding_box(comm: MPI.Comm, corners: Array) -> Array:
     return np.array([bounds[0], -bounds[1]])
 
 
-def _slice(normal: Array, origin: Array, low: Array, high: Array) -> Plane:
-    """The plane with a normal through ``origin``, in a mesh with the bounding box low to high."""
+def _slice(normal: Array, origin: Array, low: Array, high: Array, side: int) -> Plane:
+    """The plane with a normal through ``origin``, in a mesh with the bounding box low to high.
+
+    It is nudged towards the middle of the box if ``side`` is 1, and away from it if that is -1.
+    """
     across = normal / np.linalg.norm(normal)
     nearest = int(np.abs(across).argmax())
     others = [axis for axis in range(3) if axis != nearest]
@@ -97,10 +121,12 @@ def _slice(normal: Array, origin: Array, low: Array, high: Array) -> Plane:
     q, r = np.linalg.qr(np.column_stack([across, *np.eye(3)[others]]))
     frame = (q * np.sign(np.diag(r))).T[[1, 2, 0]]
     inwards = 1 if across @ ((low + high) / 2 - origin) >= 0 else -1
-    height = float(across @ origin + inwards * NUDGE * (np.abs(across) @ (high - low)))
+    height = float(across @ origin + side * inwards * NUDGE * (np.abs(across) @ (high - low)))
+    thickness = THICKNESS * (high - low).max()
     if np.count_nonzero(across) == 1:
         labels = tuple(AXES[axis] for axis in others)
-        return Plane(frame, height, labels, f"slice at {AXES[nearest]} = {origin[nearest]:.4g}")
-    labels = tuple(f"along {format_point(axis.round(2) + 0.0)}" for axis in frame[:2])
-    title = f"slice through {format_point(origin)} with normal {format_point(normal)}"
-    return Plane(frame, height, labels, title)
+        title = f"slice at {AXES[nearest]} = {origin[nearest]:.4g}"
+    else:
+        labels = tuple(f"along {format_point(axis.round(2) + 0.0)}" for axis in frame[:2])
+        title = f"slice through {format_point(origin)} with normal {format_point(normal)}"
+    return Plane(frame, height, labels, title, thickness)

@@ -4,14 +4,16 @@ Each rank fills the pixels of its own cells, so neither the data that are gather
 draw them grows with the mesh.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import InputError
 from hdg_ocp.plotting.planes import Plane, bounding_box
 from hdg_ocp.plotting.raster import cut_triangles, pixels_in, subdivide
@@ -103,16 +105,22 @@ def scene_of(fields: ResultFields, plane: Plane) -> Scene | None:
     on_walls = {p for p, names in groups.items() if fields.controls[names[0]].region.on_boundary}
     walls = {panel: _wall(fields, groups[panel]) for panel in groups if panel in on_walls}
     in_cells = {panel: names for panel, names in groups.items() if panel not in on_walls}
-    names, depth, values = _rasterise(fields, in_cells, plane, bounds, shape)
-    painted = np.flatnonzero(np.isfinite(depth))
-    pixels = comm.gather((painted, depth[painted], values[painted]))
+    cells: Indices = np.arange(grid.num_cells)
+    if grid.tdim == 3:
+        cells = _near_plane(fields, plane.coordinates(grid.corners(3, cells)))
+    paint = partial(_images, grid, plane, bounds, shape)
+    images = paint(grid.tdim, cells, partial(_in_cells, fields, in_cells))
+    on_faces = {}
+    if grid.tdim == 3 and any(target.region.on_boundary for target in fields.targets):
+        facets = np.unique(grid.cell_facets[cells])
+        if anywhere(comm, in_plane := plane.holds(grid.corners(2, facets))):
+            on_faces = paint(2, facets[in_plane], partial(_on_facets, fields))
     outline, on_outline = _gathered(comm, outline, on_outline)
     walls = {panel: Wall(*_gathered(comm, *wall)) for panel, wall in walls.items()}
-    if pixels is None:
+    if comm.rank != 0:
         return None
-    for theirs in pixels[1:]:
-        _keep_deepest(depth, values, *theirs)
-    images = dict(zip(names, values.T.reshape(-1, *shape[::-1]), strict=True))
+    for name, image in on_faces.items():
+        images[name] = np.where(np.isnan(image) | np.isnan(images["state"]), images[name], image)
     active = {panel: images.pop(f"{panel} active") > 0.5 for panel in in_cells}
     active["state"] = np.abs(images.get("multiplier", np.zeros(1))) > 0
     rest = [name for name in ("adjoint", "multiplier") if name in images]
@@ -179,6 +187,11 @@ def _in_cells(
     return arrays
 
 
+def _on_facets(fields: ResultFields, facets: Indices, points: Array) -> dict[str, Array]:
+    """The fields of the figure that show on facets which lie in the slice."""
+    return {"target": fields.target(facets, points, on_facets=True)}
+
+
 def _boundary(fields: ResultFields, plane: Plane) -> tuple[Array, Array]:
     """This rank's segments of the boundary, and the target at their midpoints."""
     grid = fields.grid
@@ -203,33 +216,35 @@ def _near_plane(fields: ResultFields, corners: Array) -> Indices:
     return np.flatnonzero((heights.min(axis=1) <= bulge) & (heights.max(axis=1) >= -bulge))
 
 
-def _rasterise(
-    fields: ResultFields,
-    controls: dict[str, list[str]],
+def _images(
+    grid: Grid,
     plane: Plane,
     bounds: Array,
     shape: Indices,
-) -> tuple[list[str], Array, Array]:
-    """Rasterise the fields on this rank's cells.
+    dim: int,
+    entities: Indices,
+    sample: Callable[[Indices, Array], dict[str, Array]],
+) -> dict[str, Array]:
+    """Rasterise fields on cells, or on facets that lie in the plane. Only rank 0 gets the images.
 
-    Returns the fields' names; each pixel's depth, which is its least barycentric coordinate in the
-    simplex that holds it, or minus infinity outside; and the fields' values by pixel.
+    ``sample`` gives the fields by name, at reference points of some of the ``entities``, whose
+    dimension is ``dim``. A pixel takes its values from the simplex in which it lies deepest: its
+    depth is its least barycentric coordinate there.
     """
-    grid, dim = fields.grid, fields.grid.tdim
+    cell_type = grid.cell_type if dim == grid.tdim else grid.facet_type
     scale = shape / (bounds[1] - bounds[0])
-    corners = plane.coordinates(grid.corners(dim, np.arange(grid.num_cells)))
-    cells = _near_plane(fields, corners) if dim == 3 else np.arange(grid.num_cells)
-    sizes = (np.ptp(corners[cells, :, :2], axis=1) * scale).max(axis=1)
+    corners = plane.coordinates(grid.corners(dim, entities))
+    sizes = (np.ptp(corners[..., :2], axis=1) * scale).max(axis=1)
     levels = np.array(LEVELS[dim])[np.searchsorted(CELL_SIZES, sizes)]
 
-    names = list(_in_cells(fields, controls, cells[:0], subdivide(grid.cell_type, 1)[0]))
+    names = list(sample(entities[:0], subdivide(cell_type, 1)[0]))
     depth, values = np.full(shape.prod(), -np.inf), np.full((shape.prod(), len(names)), np.nan)
     for level in LEVELS[dim]:
         if not anywhere(grid.comm, levels == level):
             continue
-        alike = cells[levels == level]
-        points, simplices = subdivide(grid.cell_type, level)
-        arrays = _in_cells(fields, controls, alike, points)
+        alike = entities[levels == level]
+        points, simplices = subdivide(cell_type, level)
+        arrays = sample(alike, points)
         table = np.concatenate([arrays[name] for name in names], axis=2)
         x = plane.coordinates(grid.push_forward(dim, alike, points))[..., :dim]
         x[..., :2] = (x[..., :2] - bounds[0]) * scale - PIXEL_CENTRE
@@ -242,7 +257,12 @@ def _rasterise(
             convex /= convex.sum(axis=1, keepdims=True)
             mixed = np.einsum("pv,pvf->pf", convex, table[cell[:, None], simplices[part]])
             _keep_deepest(depth, values, pixels, weights.min(axis=1), mixed)
-    return names, depth, values
+    painted = np.flatnonzero(np.isfinite(depth))
+    if (parts := grid.comm.gather((painted, depth[painted], values[painted]))) is None:
+        return {}
+    for theirs in parts[1:]:
+        _keep_deepest(depth, values, *theirs)
+    return dict(zip(names, values.T.reshape(-1, *shape[::-1]), strict=True))
 
 
 def _keep_deepest(

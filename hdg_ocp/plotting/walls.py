@@ -30,21 +30,24 @@ def draw_wall(axes: "Axes", scene: Scene, name: str) -> Any:
     """Draw one boundary control, and return the axes that carry its scale of values."""
     wall, heaters = scene.walls[name], scene.heaters.get(name, np.empty((0, 4)))
     extent = np.ptp(wall.corners, axis=(0, 1))
+    covered = np.append(wall.values, scene.spans.get(name, []))
     spanned = np.flatnonzero(extent > SAME * extent.max())
     if wall.corners.shape[1] == 2:
         axes.set_title(f"{name} along the wall")
         _draw_curves(axes, wall)
+        axes.update_datalim([(0, covered.min()), (0, covered.max())], updatex=False)
+        axes.autoscale(axis="y")
     elif len(spanned) == 2:
         (across,) = {0, 1, 2} - set(spanned)
         axes.set_title(f"{name} on the wall {AXES[across]} = {wall.corners[0, 0, across]:.4g}")
-        _draw_flat(axes, wall, spanned)
+        _draw_flat(axes, wall, spanned, covered)
         mark_heaters(axes, heaters[:, spanned], heaters[:, 3])
     else:
         figure, place = axes.figure, axes.get_subplotspec()
         axes.remove()
         axes = figure.add_subplot(place, projection="3d")
         axes.set_title(f"{name} on the wall")
-        _draw_in_space(axes, wall, extent)
+        _draw_in_space(axes, wall, extent, covered)
         mark_heaters(axes, heaters[:, :3], heaters[:, 3])
     return next(iter(axes.child_axes), axes)
 
@@ -107,14 +110,17 @@ def _chains(segments: Array) -> list[tuple[Indices, Indices]]:
     return chains
 
 
-def _draw_flat(axes: "Axes", wall: Wall, spanned: Indices) -> None:
-    """Draw a 3D wall face on. It lies in a plane along the two ``spanned`` axes."""
+def _draw_flat(axes: "Axes", wall: Wall, spanned: Indices, covered: Array) -> None:
+    """Draw a 3D wall face on. It lies in a plane along the two ``spanned`` axes.
+
+    The colour bar spans the values in ``covered``.
+    """
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
     corners = wall.corners[..., spanned]
     triangles = np.arange(wall.values.size).reshape(-1, 3)
-    colours = colour_bar(axes, wall.values.ravel(), is_signed=True)
+    colours = colour_bar(axes, covered, is_signed=True)
     surface: dict[str, Any] = {"triangles": triangles, "shading": "gouraud", "rasterized": True}
     x, y = corners.reshape(-1, 2).T
     axes.tripcolor(x, y, wall.values.ravel(), **surface, **colours)
@@ -128,12 +134,15 @@ def _draw_flat(axes: "Axes", wall: Wall, spanned: Indices) -> None:
     axes.margins(0)
 
 
-def _draw_in_space(axes: Any, wall: Wall, extent: Array) -> None:
-    """Draw a 3D wall in perspective, with dots where a bound is active."""
+def _draw_in_space(axes: Any, wall: Wall, extent: Array, covered: Array) -> None:
+    """Draw a 3D wall in perspective, with dots where a bound is active.
+
+    The colour bar spans the values in ``covered``.
+    """
     from matplotlib import colormaps
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    colours = colour_bar(axes, wall.values.ravel(), is_signed=True)
+    colours = colour_bar(axes, covered, is_signed=True)
     faces = colormaps[colours["cmap"]](colours["norm"](wall.values.mean(axis=1)))
     # Some shade, since a control of zero is white. Hatching cannot follow a surface in space.
     normals = np.cross(*np.diff(wall.corners, axis=1).swapaxes(0, 1))

@@ -1,6 +1,6 @@
 """Histories: arrays with a row for each time, which go to the disk once memory is spent."""
 
-import os
+import io
 import shutil
 import tempfile
 import weakref
@@ -11,9 +11,9 @@ from mpi4py import MPI
 import numpy as np
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.runtime import memory
+from hdg_ocp.runtime import disk, memory
 from hdg_ocp.runtime.arrays import Array
-from hdg_ocp.runtime.parallel import collective
+from hdg_ocp.runtime.parallel import collective, logger
 
 GIB = 2**30
 # The GiB that all ranks together keep in memory, unless the user says otherwise or fewer are free.
@@ -22,6 +22,7 @@ BUDGET = 2
 BLOCK = 2**15
 # Work on all rows at once takes at least this many entities, so that reads are not too short.
 LEAST_COLUMNS = 32
+CURE = "Take fewer steps or a coarser mesh, raise memory=, or set TMPDIR to a larger disk."
 
 # A row, some rows, or some columns of all rows, as in history[:, columns].
 Key: TypeAlias = int | slice | tuple[slice, slice]
@@ -35,11 +36,11 @@ class DiskHistory:
 
     def __init__(self, rows: int, width: int) -> None:
         self._rows, self._width = rows, width
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._file.truncate(8 * rows * width)
-        if hasattr(os, "posix_fallocate"):  # So that the disk cannot run full in a sweep.
-            os.posix_fallocate(self._file.fileno(), 0, 8 * rows * width)
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        # Closing the buffer would try a failed write again.
+        self._close = weakref.finalize(self, file.raw.close)
+        self._file: Any = file
+        disk.reserve(file, 8 * rows * width)  # So that the disk cannot run full in a sweep.
 
     def __len__(self) -> int:
         return self._rows
@@ -56,6 +57,19 @@ class DiskHistory:
         return values
 
     def __setitem__(self, key: Key, values: Any) -> None:
+        try:
+            self._write(key, values)
+            self._file.flush()
+        except OSError as error:
+            # A disk that copies on writing can run full in spite of the reserved room. An error
+            # would reach this rank alone, and leave the others waiting.
+            _warn_of_full_disk(error)
+            self._file.raw.seek(0)
+            self._file = io.BytesIO(self._file.raw.readall())
+            self._close()
+            self._write(key, values)
+
+    def _write(self, key: Key, values: Any) -> None:
         if isinstance(key, tuple):
             for row, part in enumerate(np.ascontiguousarray(values, dtype=np.float64)):
                 self._file.seek(8 * (self._width * row + key[1].start))
@@ -73,6 +87,13 @@ class DiskHistory:
 History: TypeAlias = Array | DiskHistory
 
 
+def _warn_of_full_disk(error: OSError) -> None:
+    logger.warning(
+        f"A history stays in memory, since the disk has refused it ({error}). Set TMPDIR to a "
+        "folder on a disk with room."
+    )
+
+
 class HistoryStore:
     """Hands out histories of zeros, in memory while the budget lasts. Collective.
 
@@ -82,36 +103,56 @@ class HistoryStore:
         entries: The numbers that this rank will store in all. If they cannot fit, that is refused.
 
     Attributes:
-        budget, left: This rank's bytes in all, and those that are not handed out.
+        budget: The bytes that this rank keeps in memory.
     """
 
     def __init__(self, comm: MPI.Comm, budget: float | None, entries: int) -> None:
         self._comm = comm
         wanted = GIB * (BUDGET if budget is None else budget) / comm.size
-        self.left = self.budget = min(wanted, memory.spare(comm, 0))
+        self._spare, self._held = memory.spare(comm, 0), 0
+        self.budget = min(wanted, self._spare)
         needed, spilled = comm.allreduce(np.array([8 * entries, max(0, 8 * entries - self.left)]))
         with collective(comm):
-            folder = tempfile.gettempdir()
-            if spilled > (free := shutil.disk_usage(folder).free):
+            if spilled and spilled > (free := _free_on_disk()):
                 raise InputError(
                     f"The histories of this problem take {needed / GIB:.3g} GiB, of which "
-                    f"{spilled / GIB:.3g} GiB do not fit in memory, and {folder} has only "
-                    f"{free / GIB:.3g} GiB free. Take fewer steps or a coarser mesh, raise "
-                    "memory=, or set TMPDIR to a larger disk."
+                    f"{spilled / GIB:.3g} GiB do not fit in memory, and the folder for temporary "
+                    f"files has only {free / GIB:.3g} GiB free. {CURE}"
                 )
 
+    @property
+    def left(self) -> float:
+        """The bytes of this rank's budget that are not handed out."""
+        return max(0, self.budget - self._held)
+
     def new(self, rows: int, width: int) -> History:
-        """A history of zeros."""
+        """A history of zeros. If the disk refuses it, it takes spare memory beyond the budget."""
         with collective(self._comm):
-            if 8 * rows * width > self.left:
-                return DiskHistory(rows, width)
+            if (size := 8 * rows * width) > self.left:
+                try:
+                    return DiskHistory(rows, width)
+                except OSError as error:
+                    if size > self._spare - self._held:
+                        raise InputError(
+                            f"A history of {size / GIB:.3g} GiB fits neither in memory nor in the "
+                            f"folder for temporary files ({error}). {CURE}"
+                        ) from error
+                    if self._held <= self.budget:
+                        _warn_of_full_disk(error)
             history = np.zeros((rows, width))
         self._take(history.nbytes)
         weakref.finalize(history, self._take, -history.nbytes)
         return history
 
     def _take(self, size: int) -> None:
-        self.left -= size
+        self._held += size
+
+
+def _free_on_disk() -> int:
+    try:
+        return shutil.disk_usage(tempfile.gettempdir()).free
+    except OSError:  # No folder takes even a small file.
+        return 0
 
 
 def blocks(rows: int, width: int) -> list[slice]:

@@ -20,7 +20,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import HDGError, InputError, InstallationError
-from hdg_ocp.runtime import cache
+from hdg_ocp.runtime import cache, quadrature_scopes
 from hdg_ocp.runtime.parallel import anywhere, collective, log
 
 # By default FFCx rounds tabulated basis functions to 0 or 1 from as far as 1e-6.
@@ -30,7 +30,8 @@ FFCX_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-13, "table_atol": 1e
 def form(comm: MPI.Comm, ufl_form: ufl.Form, entity_maps: Any = None) -> fem.Form:
     """A form that DOLFINx can assemble."""
     folder = _compiled(comm, ufl_form)
-    return fem.form(ufl_form, entity_maps=entity_maps, **_options(folder))
+    with quadrature_scopes.separate_rules():  # DOLFINx's own option files may make it compile anew.
+        return fem.form(ufl_form, entity_maps=entity_maps, **_options(folder))
 
 
 def expression(comm: MPI.Comm, value: ufl.core.expr.Expr, points: NDArray) -> fem.Expression:
@@ -54,6 +55,7 @@ def key(*parts: object) -> str:
         (basix.__version__, ufl.__version__, ffcx.__version__),
         sysconfig.get_config_var("CFLAGS"),
         cache.flags(),
+        cache.source(quadrature_scopes.__file__),
     )
 
 
@@ -65,7 +67,7 @@ def explained() -> Iterator[None]:
     except (cffi.VerificationError, ImportError) as error:
         raise InstallationError(
             f"The C compiler failed on a form ({error}). It needs Python's headers "
-            "(`apt install python3-dev`) and room in the cache folder."
+            "(`apt install python3-dev`) and room in the cache folder, HDG_OCP_CACHE."
         ) from error
     except (HDGError, OSError, MemoryError):
         raise
@@ -79,8 +81,12 @@ def explained() -> Iterator[None]:
 
 def _build(item: Any, draft: Path) -> None:
     cache.compiler()
-    with explained():
-        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, **_options(draft))
+    handlers = list(logging.root.handlers)
+    try:
+        with explained(), quadrature_scopes.separate_rules():
+            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, **_options(draft))
+    finally:  # FFCx takes them away, and does not put them back if the compiler fails.
+        logging.root.handlers = handlers
 
 
 def _compiled(comm: MPI.Comm, item: Any) -> Path:
@@ -95,12 +101,12 @@ def prepare(
     comm: MPI.Comm, keys: Sequence[str], builders: Sequence[Callable[[Path], None]]
 ) -> list[Path]:
     """The cache folders of some keys. The ranks share the builds, then redo any they cannot see."""
-    folders = [cache.folder() / name for name in keys]
-    if anywhere(comm, not all(folder.is_dir() for folder in folders)):
+    with collective(comm):
+        folders = [folder for name in keys if (folder := cache.find(name))]
+    if anywhere(comm, len(folders) < len(keys)):
         # Single integrals and expressions are many, and quick.
         log(comm, "compiling the forms", logging.INFO if len(keys) > 2 else logging.DEBUG)
         for turn in (slice(comm.rank, None, comm.size), slice(None)):
             with collective(comm):
-                for name, build in zip(keys[turn], builders[turn], strict=True):
-                    cache.entry(name, build)
+                folders = list(map(cache.entry, keys[turn], builders[turn]))
     return folders

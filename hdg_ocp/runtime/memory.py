@@ -3,24 +3,62 @@
 import math
 import os
 import resource
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 
+class _Files(NamedTuple):
+    """Where a version of the control groups keeps a group's limits and its use of memory.
+
+    A soft limit counts like a hard one, since a group above it is slowed down or swapped out.
+    ``reclaimable`` are the entries of ``memory.stat`` that the kernel frees on demand.
+    """
+
+    mount: str
+    limits: tuple[str, ...]
+    used: str
+    reclaimable: tuple[str, ...]
+
+
+VERSION_1 = _Files(
+    "sys/fs/cgroup/memory",
+    ("memory.limit_in_bytes", "memory.soft_limit_in_bytes"),
+    "memory.usage_in_bytes",
+    ("total_active_file", "total_inactive_file"),
+)
+VERSION_2 = _Files(
+    "sys/fs/cgroup",
+    ("memory.max", "memory.high"),
+    "memory.current",
+    ("active_file", "inactive_file", "slab_reclaimable"),
+)
+
+
 def available(comm: MPI.Comm, root: Path = Path("/")) -> float:
-    """The bytes that all ranks together can use. ``root`` holds ``proc`` and ``sys``."""
-    limit = min(_container_limits(root), default=(math.inf, ""))
-    ranks = comm.allgather((MPI.Get_processor_name(), _free(root), limit))
-    total = 0.0
-    for node in {name for name, _, _ in ranks}:
-        free = min(free for name, free, _ in ranks if name == node)
-        # Ranks may share one limit or, under a batch system, have one each.
-        limits = {limit for name, _, limit in ranks if name == node}
-        total += min(free, sum(size for size, _ in limits))
-    return total
+    """The bytes that all ranks together can use. ``root`` holds ``proc`` and ``sys``.
+
+    The ranks on a node, or in a control group, share what other processes leave of its memory.
+    Each rank can use the least of its shares, and no more than its own limits allow.
+    """
+    node, groups = MPI.Get_processor_name(), {"node": (_free(root), 0.0), **dict(_groups(root))}
+    status = _numbers(root / "proc/self/status")
+    own = 1024 * status.get("RssAnon:", 0)
+    members: Counter[str] = Counter()
+    ours: Counter[str] = Counter()
+    for its_node, names, its_own in comm.allgather((node, [*groups], own)):
+        for name in names if its_node == node else ():
+            members[name] += 1
+            ours[name] += its_own
+    shares = [
+        (limit - max(0, used - ours[name])) / members[name]
+        for name, (limit, used) in groups.items()
+    ]
+    return sum(comm.allgather(max(0, min(*shares, own + _left_to_process()))))
 
 
 def spare(comm: MPI.Comm, needed: float) -> int:
@@ -29,12 +67,9 @@ def spare(comm: MPI.Comm, needed: float) -> int:
     That is half of its share of the memory left after each rank has taken ``needed`` bytes more.
     The other half is for the user's own work, and for what the estimates miss.
     """
-    addresses, resident = _in_use()
-    # A container's limit does not fall as the memory fills.
-    left = (available(comm) - comm.allreduce(resident + needed)) / comm.size
-    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        left = min(left, limit - addresses - needed)
-    return int(max(0, left) / 2)
+    # What is available in a control group includes what the ranks hold already.
+    left = (available(comm) - comm.allreduce(_in_use()[1] + needed)) / comm.size
+    return int(max(0, min(left, _left_to_process() - needed)) / 2)
 
 
 def _in_use() -> tuple[int, int]:
@@ -45,26 +80,50 @@ def _in_use() -> tuple[int, int]:
     return 0, 0
 
 
+def _left_to_process() -> float:
+    """The bytes by which this process may still grow under ``ulimit -v`` and ``ulimit -d``."""
+    data = 1024 * _numbers(Path("/proc/self/status")).get("VmData:", 0)
+    left = math.inf
+    for kind, used in ((resource.RLIMIT_AS, _in_use()[0]), (resource.RLIMIT_DATA, data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = min(left, limit - used)
+    return left
+
+
 def _free(root: Path) -> float:
-    with suppress(OSError, ValueError):
-        words = (root / "proc/meminfo").read_text().split()
-        return 1024 * float(words[words.index("MemAvailable:") + 1])
+    if (free := _numbers(root / "proc/meminfo").get("MemAvailable:")) is not None:
+        return 1024 * free
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def _container_limits(root: Path) -> Iterator[tuple[float, str]]:
-    """The limits on this process's control groups, of either version, and on their parents."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
+def _groups(root: Path) -> Iterator[tuple[str, tuple[float, float]]]:
+    """Each control group that limits this process: its folder, its limit, and the bytes in use."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            path = root / "sys/fs/cgroup" / mount / folder / file
-            with suppress(OSError, ValueError):
-                yield float(path.read_text()), str(path)
+        files, group = VERSION_1 if controllers else VERSION_2, Path(name.lstrip("/"))
+        for folder in (root / files.mount / part for part in (group, *group.parents)):
+            limit = min(_number(folder / file, math.inf) for file in files.limits)
+            if limit < math.inf:
+                statistics = _numbers(folder / "memory.stat")
+                reclaimable = sum(statistics.get(entry, 0) for entry in files.reclaimable)
+                yield str(folder), (limit, _number(folder / files.used, 0) - reclaimable)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _number(path: Path, default: float) -> float:
+    text = _text(path).strip()
+    return int(text) if text.isdecimal() else default
+
+
+def _numbers(path: Path) -> dict[str, int]:
+    """The entries of one of the kernel's files whose lines hold a name and a number."""
+    rows = (line.split() for line in _text(path).splitlines())
+    return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdecimal()}

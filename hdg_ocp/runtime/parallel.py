@@ -1,6 +1,5 @@
 """Keeping the ranks in step: errors, reductions, progress and interrupts."""
 
-import ctypes
 import logging
 import signal
 import sys
@@ -15,9 +14,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from hdg_ocp.errors import HDGError
+from hdg_ocp.runtime.threads import single_threaded_blas
 
 logger = logging.getLogger("hdg_ocp")
 Result = TypeVar("Result")
@@ -147,18 +146,14 @@ def end_all_ranks_on_exceptions() -> None:
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
-    """Let Ctrl-C end a parallel run at once.
-
-    Python acts on a signal only between statements, so a rank that waits in MPI for an
-    interrupted one would wait for ever.
-    """
+def on_interrupt(handler: Any) -> Iterator[None]:
+    """Within the block, give Ctrl-C a handler, unless it has another than Python's own already."""
     applies = (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
     if applies:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.signal(signal.SIGINT, handler)
     try:
         yield
     finally:
@@ -167,25 +162,12 @@ def _interruptible() -> Iterator[None]:
 
 
 @contextmanager
-def _single_threaded_blas() -> Iterator[None]:
-    """Limit OpenBLAS to one thread, since more would compete with the ranks for the cores."""
-    library = ctypes.CDLL(PETSc.__file__)
-    if not hasattr(library, "openblas_set_num_threads"):
-        yield
-        return
-    threads = library.openblas_get_num_threads()
-    library.openblas_set_num_threads(1)
-    try:
-        yield
-    finally:
-        library.openblas_set_num_threads(threads)
-
-
-@contextmanager
 def parallel_work(comm: MPI.Comm) -> Iterator[None]:
     """Around long collective work: one thread per rank, and an end to all ranks on Ctrl-C."""
     if comm.size == 1:
         yield
         return
-    with _interruptible(), _single_threaded_blas():
+    # Python acts on a signal only between statements, so a rank that waits in MPI for an
+    # interrupted one would wait for ever.
+    with on_interrupt(signal.SIG_DFL), single_threaded_blas():
         yield

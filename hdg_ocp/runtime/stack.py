@@ -1,12 +1,11 @@
 """Loading MPI, PETSc and DOLFINx in the right order, and checking that they suit."""
 
-import ctypes
 import importlib
 import os
 import sys
-from contextlib import suppress
 
 from hdg_ocp.errors import InstallationError
+from hdg_ocp.runtime import threads
 
 SUPPORTED_DOLFINX = ("0.9", "0.10", "0.11")
 
@@ -41,12 +40,15 @@ def split_petsc_arguments(arguments: list[str]) -> tuple[list[str], dict[str, st
 
 def load() -> None:
     """Import the stack, or raise an error that says what is missing."""
-    # One rank per core leaves none for the threads of BLAS and MUMPS, which then wait for one.
     is_rank = any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"))
-    if one_thread := is_rank and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & {*os.environ}:
-        os.environ["OMP_NUM_THREADS"] = "1"
+    is_chosen = bool({"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & {*os.environ})
     try:
-        importlib.import_module("mpi4py.MPI")
+        mpi = importlib.import_module("mpi4py.MPI")
+        # Not every launcher sets one of those variables.
+        is_rank |= mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
+        # One rank per core leaves none for the threads of BLAS and MUMPS, which then wait for one.
+        if one_thread := is_rank and not is_chosen:
+            os.environ["OMP_NUM_THREADS"] = "1"
         if "petsc4py.PETSc" not in sys.modules:
             options = split_petsc_arguments(sys.argv[1:])[1]
             words = [word for name, value in options.items() for word in (f"-{name}", value)]
@@ -59,9 +61,8 @@ def load() -> None:
             f"hdg_ocp needs DOLFINx with PETSc and MPI, which did not load: {error}. {_INSTALL}"
         ) from error
     # The variable comes too late if the script has loaded these libraries already.
-    for name in ("omp_set_num_threads", "openblas_set_num_threads") if one_thread else ():
-        with suppress(OSError, AttributeError):
-            getattr(ctypes.CDLL(petsc.__file__), name)(1)
+    if one_thread:
+        threads.limit_to_one(threads.OPENMP + threads.BLAS)
     if ".".join(dolfinx.__version__.split(".")[:2]) not in SUPPORTED_DOLFINX:
         raise InstallationError(
             f"DOLFINx {dolfinx.__version__} is not supported; versions "

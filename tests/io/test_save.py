@@ -1,6 +1,10 @@
 """A saved solution opens on any number of ranks, and gives what the original gave."""
 
+import io
 import json
+import signal
+import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,8 +12,12 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 import pytest
+from disks import room_for
 from dolfinx import mesh
+from hypothesis import given
+from hypothesis import strategies as st
 from mesh_samples import measures, plate, read
+from processes import run
 from result_samples import (
     CELLS,
     COMM,
@@ -27,7 +35,8 @@ from result_samples import (
 import hdg_ocp as hdg
 from hdg_ocp import load, save
 from hdg_ocp.io.meshes import read_field
-from hdg_ocp.io.saved import saving
+from hdg_ocp.io.saved.guarded_file import GuardedFile
+from hdg_ocp.runtime import cache
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (9, 3))
 
@@ -159,14 +168,65 @@ def test_other_files_are_refused(folder):
         load(folder / "b.h5")
 
 
-def test_a_full_disk_leaves_the_earlier_file(folder, monkeypatch):
-    def full_disk(*_):
-        raise OSError("No space left on device")
-
+@pytest.mark.parametrize("share", [0, 0.01, 0.12, 0.46, 0.9])
+def test_a_full_disk_leaves_the_earlier_file_and_the_solution(folder, share):
+    size = save(with_flux_control(), folder / "b.h5").stat().st_size
     save(solved(), folder / "a.h5")
     before = contents(folder)
-    if COMM.rank == COMM.size - 1:
-        monkeypatch.setattr(saving, "_fill", full_disk)
-    with pytest.raises(hdg.InputError, match="No space left"):
+    refusal = pytest.raises(hdg.InputError, match=r"Cannot write .*a\.h5.*too large")
+    with refusal, room_for(share * size, COMM.rank == COMM.size - 1):
         save(with_flux_control(), folder / "a.h5")
     assert contents(folder) == before
+    assert load(save(with_flux_control(), folder / "a.h5")).cost == with_flux_control().cost
+
+
+@pytest.mark.serial
+@given(
+    st.lists(st.tuples(st.integers(0, 60), st.binary(min_size=1)), min_size=1), st.integers(0, 80)
+)
+def test_a_guarded_file_reads_back_what_the_disk_has_refused(writes, room):
+    expected = io.BytesIO()
+    with tempfile.NamedTemporaryFile() as name, GuardedFile(name.name, "r+") as file:
+        with room_for(room):
+            for place, data in writes:
+                for target in (file, expected):
+                    target.seek(place)
+                    target.write(data)
+        file.seek(0)
+        file.readinto(found := bytearray(len(expected.getvalue())))
+    assert found == expected.getvalue()
+    assert (file.failure is not None) == (len(found) > room)
+
+
+@pytest.mark.serial
+def test_ctrl_c_within_a_write_leaves_nothing(folder, monkeypatch):
+    def interrupted(file, data, write=GuardedFile.write):
+        signal.raise_signal(signal.SIGINT)
+        return write(file, data)
+
+    monkeypatch.setattr(GuardedFile, "write", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        save(solved(), folder / "a.h5")
+    assert not contents(folder)
+
+
+WITHOUT_LOCKS = """
+import sys, hdg_ocp as hdg
+print(hdg.load(hdg.save(hdg.load(sys.argv[1]), sys.argv[1])).cost)
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(sys.platform != "linux", reason="preloads a library")
+@pytest.mark.parametrize("locking", ["", "TRUE"])
+def test_a_disk_without_locks(folder, locking):
+    (source := folder / "flock.c").write_text(
+        "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }"
+    )
+    cache.compile_library([source], folder / "flock.so", [])
+    env = {"LD_PRELOAD": str(folder / "flock.so"), "HDF5_USE_FILE_LOCKING": locking}
+    result = run("-c", WITHOUT_LOCKS, save(solved(), folder / "a.h5"), env=env, check=not locking)
+    if locking:
+        assert "Set HDF5_USE_FILE_LOCKING=FALSE" in result.stderr
+    else:
+        assert float(result.stdout) == solved().cost

@@ -1,16 +1,22 @@
 """A write that fails, is refused or is killed leaves earlier results and other files whole."""
 
 import errno
+import json
 import signal
+import tempfile
 from pathlib import Path
 
 import dolfinx
+import numpy as np
 import pytest
+from disks import room_for
 from processes import run
-from result_samples import COMM, contents, needs_bp, prepare, solved
+from result_samples import COMM, box, contents, made_up, needs_bp, prepare, solved
 
 import hdg_ocp as hdg
+from hdg_ocp.cli import main
 from hdg_ocp.io.paraview import bp, vtu
+from hdg_ocp.solution.sampling import ResultFields
 
 FORMATS = [".pvd", pytest.param(".bp", marks=needs_bp)]
 
@@ -46,6 +52,71 @@ def test_a_full_disk_leaves_the_earlier_result(folder, monkeypatch, step):
         monkeypatch.setattr(vtu, step, full_disk)
     with pytest.raises(hdg.InputError, match="No space left"):
         hdg.write(solved(), folder / "a.pvd")
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.99])
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_a_write_that_the_system_refuses_leaves_the_earlier_result(folder, suffix, share):
+    path = hdg.write(solved(), folder / f"a{suffix}")
+    before = contents(folder)
+    largest = max(len(data or b"") for data in before.values())
+    with pytest.raises(hdg.InputError, match="too large"), room_for(share * largest):
+        hdg.write(solved(), path)
+    assert contents(folder) == before
+
+
+@needs_bp
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_bp_asks_for_the_room_that_each_step_takes(folder, monkeypatch, cell):
+    asked = []
+    monkeypatch.setattr(bp, "require_room", lambda _, size, start: asked.append((start, size)))
+    fields = ResultFields(made_up(box(cell, 4), 2), "write")
+    bp.write_bp(COMM, [(t, fields) for t in range(3)], folder / "a.bp")
+    starts, sizes = np.transpose(COMM.bcast(asked))
+    written = sum(len(data or b"") for data in contents(folder).values())
+    assert written <= sizes.sum() < 2 * written + len(sizes) * COMM.size * bp.METADATA_BYTES
+    assert 0 == starts[0] < starts[2] < starts[4]
+
+
+@pytest.mark.parametrize("suffix", [".png", ".pdf", ".svg", ".tiff"])
+def test_a_picture_without_room_leaves_nothing(folder, suffix):
+    hdg.plot_convergence([1], [{"y": 1}])  # matplotlib may yet have to list its fonts.
+    with pytest.raises(hdg.InputError, match="too large"), room_for(1000):
+        hdg.plot_convergence([1], [{"y": 1}], folder / f"a{suffix}")
+    assert not contents(folder)
+
+
+CASE = """
+format = 1
+target = 1
+gamma = 1e-2
+domain = { rectangle = [[0, 0], [1, 1]], n = 4 }
+output = { picture = false }
+"""
+
+
+def test_the_command_puts_results_elsewhere_if_its_disk_runs_full(folder, monkeypatch, capsys):
+    def write_piece(path, block, write=vtu.write_piece):
+        return full_disk() if folder / "out" in path.parents else write(path, block)
+
+    prepare(lambda: ((folder / "case.toml").write_text(CASE), (folder / "spare").mkdir()))
+    arguments = ["solve", str(folder / "case.toml"), "--output", str(folder / "out")]
+    with room_for(1000):
+        assert main(arguments) == 2
+    assert "no file can be made" in COMM.bcast(capsys.readouterr().err)
+
+    monkeypatch.setattr(tempfile, "tempdir", str(folder / "spare"))
+    monkeypatch.setattr(vtu, "write_piece", write_piece)
+    assert main(arguments) == 2
+    (rescued,) = (folder / "spare").iterdir()
+    assert f"are in '{rescued}'" in COMM.bcast(capsys.readouterr().err)
+    assert json.loads((rescued / "report.json").read_text())["cost"] == pytest.approx(solved().cost)
+    assert (rescued / "solution.pvd").exists() and not contents(folder / "out")
+
+    before = contents(folder)
+    monkeypatch.setattr(vtu, "write_piece", full_disk)
+    assert main(arguments) == 2
     assert contents(folder) == before
 
 

@@ -2,9 +2,11 @@
 
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 from matplotlib.collections import LineCollection
 from matplotlib.image import imread
 from result_samples import (
@@ -23,6 +25,9 @@ from result_samples import (
 )
 
 import hdg_ocp as hdg
+from hdg_ocp.plotting.curves import _draw_trade_off
+from hdg_ocp.plotting.figures import make_figure
+from hdg_ocp.plotting.panels import mark_heaters
 from hdg_ocp.runtime.parallel import collective
 
 PANELS = ["target", "state", "control", "adjoint"]
@@ -145,6 +150,48 @@ def test_the_default_slice_meets_a_small_control():
     values = panels(hdg.plot(solution))["control"]["values"]
     assert np.isfinite(values).mean() == pytest.approx(1 / 16, rel=0.02)
     assert "control (not on this slice)" in panels(hdg.plot(solution, origin=(0.6, 0.6, 0.6)))
+
+
+def test_a_slice_in_a_face_shows_the_target_there():
+    target = hdg.BoundaryTarget(linear, on=lambda x: (x[2] > 0.99) & (x[0] <= 0.5))
+    solution = made_up(box("hexahedron", 2), 1, target=target)
+    drawn = panels(hdg.plot(solution, normal="z", origin=(0, 0, 1)))["target"]
+    expected = np.where(drawn["x"] < 0.5, linear([drawn["x"], drawn["y"], 1]), np.nan)
+    np.testing.assert_allclose(drawn["values"], expected, atol=1e-5)
+    assert "target (not on this slice)" in panels(hdg.plot(solution, normal="z", origin=[0.9] * 3))
+
+
+def test_a_slice_in_a_step_shows_the_side_that_has_cells():
+    whole = box("tetrahedron", 4)
+    cells = mesh.locate_entities(whole, 3, lambda x: (x[0] <= 0.25) | (x[2] <= 0.25))
+    target = hdg.BoundaryTarget(linear, on=lambda x: (x[2] == 0.25) & (x[0] >= 0.25))
+    solution = made_up(mesh.create_submesh(whole, 3, cells)[0], 1, target=target)
+    drawn = panels(hdg.plot(solution, normal="z", origin=[0.25] * 3))
+    assert np.isfinite(drawn["state"]["values"]).all()
+    assert np.isfinite(drawn["target"]["values"]).mean() == pytest.approx(0.75, abs=0.01)
+
+
+def test_a_uniform_wall_control_is_not_magnified_to_its_rounding():
+    control = hdg.FluxControl(on=lambda x: x[1] > 0.99)
+    solution = made_up(box("triangle", 2), 1, control=control, boundary=[], reaction=1)
+    solution.adjoint_trace.interpolate(lambda x: 1.7e5 + 1e-6 * x[0])
+
+    def scale(figure):
+        figure.draw_without_rendering()
+        return figure.axes[2].get_ylim(), figure.axes[2].yaxis.get_offset_text().get_text()
+
+    limits, offset = from_first_rank(hdg.plot(solution), scale)
+    assert (limits, offset) == (pytest.approx((0.9 * 1.7e5, 1.1 * 1.7e5)), "")
+
+
+def test_heaters_with_one_centre_share_a_label():
+    def look(figure):
+        return [text.get_text() for text in figure.axes[0].texts]
+
+    def draw(figure):
+        mark_heaters(figure.add_subplot(), np.array([(0, 0), (1, 1), (0.01, 0)]), np.ones(3))
+
+    assert from_first_rank(make_figure(COMM, draw, None), look) == ["0, 2", "1"]
 
 
 def test_a_boundary_target_is_a_line_and_a_flux_control_a_curve():
@@ -310,3 +357,21 @@ def test_the_trade_off_is_ordered_by_gamma():
     for bad in ([], solved(), [solved().state]):
         with pytest.raises(hdg.InputError, match="takes a list"):
             hdg.plot_trade_off(bad)
+
+
+@pytest.mark.parametrize("exponents", [[-2], range(-12, -5), range(-14, 8)])
+def test_each_gamma_of_a_trade_off_can_be_read(exponents):
+    # Tikhonov's curve for one unknown, which stands still at the noise and without control.
+    gammas = 10.0 ** np.array(exponents)
+    points = np.column_stack([gammas, 1 / (1 + gammas), 1e-3 + (gammas / (1 + gammas)) ** 2])
+
+    def boxes(figure):
+        figure.draw_without_rendering()
+        axes = figure.axes[0]
+        return axes.bbox.frozen(), [text.get_window_extent() for text in axes.texts]
+
+    panel, labels = from_first_rank(
+        make_figure(COMM, partial(_draw_trade_off, points), None), boxes
+    )
+    assert [label.count_overlaps(labels) for label in labels] == [1] * len(gammas)
+    assert all(panel.count_contains(label.corners()) == 4 for label in labels)

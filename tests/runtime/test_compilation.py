@@ -1,12 +1,14 @@
 """The cache of compiled code."""
 
+import errno
 import os
 import signal
 import time
+from pathlib import Path
 
 import processes
 import pytest
-from problem_samples import COMM, plain, unit
+from problem_samples import COMM, constant, plain, unit
 
 import hdg_ocp as hdg
 from hdg_ocp.runtime import cache
@@ -87,3 +89,53 @@ def test_new_numbers_and_meshes_compile_nothing(monkeypatch):
     for n in range(3, 8):
         solve(n, gamma=10.0**-n, diffusion=n, reaction=n, source=n, boundary=n, target=-n)
     assert COMM.allreduce(len(set(used) - first)) == 0 < len(first)
+
+
+@pytest.fixture
+def own_cache(monkeypatch, folder):
+    """An empty cache for each rank, with its temporary folder beside it."""
+    monkeypatch.setattr(cache, "folder", lambda: folder / f"cache-{COMM.rank}")
+    monkeypatch.setattr(cache, "_temporary_folder", lambda: folder / f"temporary-{COMM.rank}")
+    monkeypatch.setattr(cache, "_overflow", [])
+
+
+@pytest.mark.parametrize("lost", [["a"], [cache.INVENTORY], ["a", "b", cache.INVENTORY]])
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_text("")])
+def test_an_entry_that_has_lost_files_is_built_once_more(own_cache, lost, damage):
+    builds = []
+
+    def build(draft):
+        builds.append([(draft / name).write_text(name) for name in "ab"])
+
+    path = cache.entry("key", build)
+    for name in lost:
+        damage(path / name)
+    assert cache.entry("key", build) == cache.entry("key", build) == path
+    assert [(path / name).read_text() for name in "ab"] == ["a", "b"]
+    assert (len(builds), list(path.parent.iterdir())) == (2, [path])
+
+
+@pytest.mark.serial
+def test_a_form_whose_library_is_lost_is_compiled_again(own_cache):
+    three = constant(unit(2, 1), 3)
+    hdg.l2_norm(three)
+    assert [library.unlink() for library in cache.folder().glob("*/libffcx*.so")]
+    assert hdg.l2_norm(three) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("error", [OSError(errno.EDQUOT, "quota"), hdg.InstallationError("quota")])
+def test_a_full_cache_overflows_into_a_temporary_folder(own_cache, error, caplog):
+    full = [cache.folder()]
+
+    def build(draft):
+        (draft / "a").write_text("a")
+        if draft.parent in full:
+            raise error
+
+    for key in ("one", "two", "one"):
+        assert cache.entry(key, build) == cache._temporary_folder() / key
+    assert caplog.text.count("HDG_OCP_CACHE") == 1
+    full.append(cache._temporary_folder())
+    with pytest.raises(hdg.InstallationError, match="quota"):
+        cache.entry("three", build)
+    assert {entry.name for place in full for entry in place.iterdir()} == {"one", "two"}

@@ -1,7 +1,9 @@
-"""The memory that may go to kept factors."""
+"""The memory that is available, and that which may go to kept factors."""
 
+import contextlib
 import mmap
 import resource
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,3 +32,54 @@ def test_memory_in_use_is_seen():
     filled = np.frombuffer(mmap.mmap(-1, 2**27))
     filled[:] = 1
     assert np.subtract(memory._in_use(), before) == pytest.approx(filled.nbytes, rel=0.5)
+
+
+def imitated(folder, groups, files):
+    """The GiB available on a node with 256. Each rank has its own copy of the kernel's files."""
+    root = folder / str(COMM.rank)
+    texts = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    texts["proc/meminfo"] = f"MemTotal: 1 kB\nMemAvailable: {256 * 2**20} kB"
+    texts["proc/self/status"] = f"Name:\tpython\nRssAnon:\t {2**20} kB"
+    for name, text in {**texts, "proc/self/cgroup": groups}.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(f"{text}\n")
+    # The ranks are in the group of the same name only if they see it under the same path.
+    with contextlib.chdir(root):
+        return memory.available(COMM, Path()) / GIB
+
+
+@pytest.mark.parametrize(
+    ("groups", "prefix", "hard", "soft", "used", "cached"),
+    [
+        ("0::/job/step", "job", "max", "high", "current", "inactive_file"),
+        (
+            "5:cpu:/\n4:memory:/job/step",
+            "memory/job",
+            *("limit_in_bytes", "soft_limit_in_bytes", "usage_in_bytes", "total_active_file"),
+        ),
+    ],
+)
+def test_soft_limits_and_other_processes_count(folder, groups, prefix, hard, soft, used, cached):
+    def free(files):
+        return imitated(folder, groups, {f"{prefix}/memory.{k}": v for k, v in files.items()})
+
+    assert free({hard: "max", soft: "max", used: 9 * GIB}) == 256
+    assert free({hard: 64 * GIB, soft: 32 * GIB, used: 0}) == 32
+    # Each rank holds 1 GiB of what is in use, and files in the page cache give way.
+    assert free({used: 20 * GIB}) == 12 + COMM.size
+    assert free({"stat": f"shmem {GIB}\n{cached} {5 * GIB}"}) == 17 + COMM.size
+    assert free({used: 60 * GIB}) == 0
+
+
+def test_ranks_with_limits_of_their_own_share_that_of_the_job(folder):
+    files = {f"job/{COMM.rank}/memory.max": 8 * GIB}
+    assert imitated(folder, f"0::/job/{COMM.rank}", files) == 8 * COMM.size
+    files["job/memory.max"] = 10 * GIB
+    assert imitated(folder, f"0::/job/{COMM.rank}", files) == min(8 * COMM.size, 10)
+
+
+@pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])
+def test_the_soft_limits_of_the_process_count(folder, monkeypatch, kind):
+    none = resource.RLIM_INFINITY
+    monkeypatch.setattr(resource, "getrlimit", lambda k: (100 * GIB if k == kind else none, none))
+    assert 70 < imitated(folder, "0::/", {}) / COMM.size <= 101

@@ -1,7 +1,13 @@
 """Loading the stack."""
 
+import ctypes
+import sys
+from types import SimpleNamespace
+
 import processes
 import pytest
+
+from hdg_ocp.runtime import cache, threads
 
 THREADS = """
 import ctypes
@@ -21,3 +27,19 @@ def test_each_rank_has_one_thread_even_if_petsc_comes_first(monkeypatch):
     if not counts:
         pytest.skip("PETSc has neither OpenMP nor OpenBLAS.")
     assert set(counts) == {"1"}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", ["scipy_openblas_{}_num_threads64_", "openblas_{}_num_threads"])
+def test_a_blas_that_only_numpy_links_is_limited_too(folder, monkeypatch, name):
+    get, put = name.format("get"), name.format("set")
+    (source := folder / "blas.c").write_text(
+        f"static int n = 8; int {get}(void) {{ return n; }} void {put}(int m) {{ n = m; }}"
+    )
+    cache.compile_library([source], folder / "blas.so", [])
+    module = SimpleNamespace(__file__=str(folder / "blas.so"))
+    monkeypatch.setitem(sys.modules, "numpy.linalg._umath_linalg", module)
+    count = getattr(ctypes.CDLL(module.__file__), get)
+    with threads.single_threaded_blas():
+        assert count() == 1
+    assert count() == 8

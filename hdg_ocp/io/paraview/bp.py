@@ -18,11 +18,14 @@ from dolfinx import fem, io, mesh
 from hdg_ocp.condensation.broken import assign
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.files import require_shared, writing_to
+from hdg_ocp.runtime.disk import require_room
 from hdg_ocp.solution.sampling import ResultFields, equispaced
 
 # VTX holds one mesh, so the facets get a folder of their own inside that of the cells.
 FACETS = "facets.bp"
 OWN_FILE = re.compile(r"(data|md|mmd)\.\d+|md\.idx|profiling\.json")
+# Bounds on what VTX stores beside the fields: numbers for each node, and bytes for each rank.
+MESH_NUMBERS, METADATA_BYTES = 7, 2**15
 
 
 def write_bp(comm: MPI.Comm, frames: Iterable[tuple[float, ResultFields]], path: Path) -> None:
@@ -64,6 +67,11 @@ def _write(
         for t, fields in frames:
             for folder, own in functions.items():
                 _fill(own, fields, on_facets=folder != new)
+                # If a write fails, ADIOS2 ends the process or leaves the other ranks waiting.
+                size = comm.allreduce(_bytes_of_step(own))
+                with writing_to(comm, path):
+                    if comm.rank == 0:
+                        require_room(new.parent, size, start=_largest_file(folder))
                 with writing_to(comm, path):
                     try:
                         if own and folder not in writers:
@@ -75,6 +83,17 @@ def _write(
                         raise OSError(str(error)) from error
         with writing_to(comm, path):
             open_files.close()
+
+
+def _bytes_of_step(functions: dict[str, fem.Function]) -> int:
+    """An upper bound on what this rank adds to a folder in one step. VTX pads vectors to 3D."""
+    widths = [3 if function.ufl_shape else 1 for function in functions.values()]
+    nodes = max((f.function_space.dofmap.list.size for f in functions.values()), default=0)
+    return 8 * nodes * (sum(widths) + MESH_NUMBERS) + METADATA_BYTES
+
+
+def _largest_file(folder: Path) -> int:
+    return max((file.stat().st_size for file in folder.glob("*") if file.is_file()), default=0)
 
 
 def _fill(functions: dict[str, fem.Function], fields: ResultFields, on_facets: bool) -> None:

@@ -25,6 +25,7 @@ from hdg_ocp.io.files import require_one_name, require_shared, require_unprotect
 from hdg_ocp.io.meshes.contents import damaged
 from hdg_ocp.io.meshes.hdf5 import dataset, opened
 from hdg_ocp.io.meshes.paths import check_file, errors_naming
+from hdg_ocp.io.saved.guarded_file import written
 from hdg_ocp.io.saved.schema import FORMAT
 from hdg_ocp.io.saved.tables import MEMBERS, POINTS, TableReader, TableWriter
 from hdg_ocp.io.saved.values import Encoder, decoded
@@ -51,6 +52,10 @@ def save(solution: Result | Trajectory, path: PathLike) -> Path:
 
     Returns:
         The path to open.
+
+    Raises:
+        InputError: If the file cannot be written, as on a full disk. Nothing is left of it, and the
+            solution can be saved elsewhere.
     """
     fields = ResultFields(getattr(solution, "last", solution), "save")  # type: ignore[arg-type]
     comm = fields.grid.comm
@@ -96,7 +101,7 @@ def _write(comm: MPI.Comm, path: Path, header: dict, writer: TableWriter) -> Non
 
 def _create(path: Path, header: dict, tables: dict[str, NDArray], totals: NDArray) -> None:
     """Create the file with its header, and with empty tables of ``totals`` rows."""
-    with opened(path, "x") as file:
+    with written(path, is_new=True) as (file, _):
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
         file.create_dataset(HEADER, data=text, fletcher32=True)
         for (name, rows), total in zip(tables.items(), totals, strict=True):
@@ -108,12 +113,11 @@ def _create(path: Path, header: dict, tables: dict[str, NDArray], totals: NDArra
 
 def _fill(path: Path, writer: TableWriter, starts: NDArray) -> None:
     """Write this rank's rows into each table, from the row given in ``starts`` on."""
-    with opened(path, "r+") as file:
+    with written(path, is_new=False) as (file, check):
         for name, start in zip(writer.tables, starts, strict=True):
             if len(rows := writer.rows(name)):
                 file[name][start : start + len(rows)] = rows
-    with path.open("rb+") as written:
-        os.fsync(written.fileno())
+                check()
 
 
 def load(path: PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Any:

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,8 +14,9 @@ import numpy as np
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.optimisation.keeping import Keeper
+from hdg_ocp.runtime.disk import NO_ROOM
 from hdg_ocp.runtime.histories import History, combine
-from hdg_ocp.runtime.parallel import anywhere, collective, log
+from hdg_ocp.runtime.parallel import anywhere, collective, log, warn
 from hdg_ocp.runtime.paths import as_path
 from hdg_ocp.solver.transient.reduced import ReducedProblem
 
@@ -35,6 +36,7 @@ class Checkpoint(Keeper):
         self._problem, sweeps = problem, problem.sweeps
         self._comm, self._path = sweeps.comm, None
         self._is_lasting, self._is_resumed = isinstance(path, Lasting), False
+        self._has_failed = False
         self._counts: dict[str, int] = {}  # The records that count in each file.
         if (path := path.path if self._is_lasting else path) is None:
             return
@@ -86,28 +88,55 @@ class Checkpoint(Keeper):
         self.put("", [switching])
 
     def put(self, name: str, histories: Sequence[History], is_added: bool = False) -> None:
-        """Add a record to this rank's file of some name, or replace the file by one with it."""
-        if self._path is None:
+        """Add a record to this rank's file of some name, or replace the file by one with it.
+
+        A path that has never worked is refused. After any other failure, such as that of a full
+        disk, the files stay as they were and nothing more is written.
+        """
+        if self._path is None or self._has_failed:
             return
-        path = _beside(self._path, name)
+        path, count = _beside(self._path, name), self._counts.get(name, 0) if is_added else 0
         draft = path if is_added else _beside(self._path, "draft")
+        header = self._header(name, histories)
+        start = len(header) + count * _bytes(histories)
+
+        def write() -> None:
+            draft.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("r+b" if is_added else "wb") as file:
+                file.write(header)
+                file.truncate(file.seek(start))
+                for history in histories:
+                    for n in range(len(history)):
+                        file.write(history[n].tobytes())
+
+        # No rank replaces its file before all have a draft, so that the files stay of one age.
+        failure = self._failure_of(write) or self._failure_of(lambda: os.replace(draft, path))
+        if failure is None:
+            self._counts[name] = count + 1
+            return
+        with suppress(OSError):
+            if is_added:
+                os.truncate(path, start)
+            else:
+                draft.unlink()
+        if failure.errno not in NO_ROOM and not self._counts:
+            raise InputError(
+                f"Cannot write the checkpoint: {failure}. Choose another path.",
+                argument="checkpoint",
+            ) from failure
+        # A checkpoint only saves time, and is not worth the solve.
+        self._has_failed = True
+        warn(self._comm, [f"Cannot write {path}: {failure}. The solve goes on, and keeps no more."])
+
+    def _failure_of(self, action: Callable[[], None]) -> OSError | None:
+        """Do some work on the files, and give all ranks the first rank's error that it meets."""
+        failure = None
         with collective(self._comm):
             try:
-                draft.parent.mkdir(parents=True, exist_ok=True)
-                with draft.open("r+b" if is_added else "wb") as file:
-                    header, count = self._header(name, histories), self._counts.get(name, 0)
-                    file.write(header)
-                    file.truncate(file.seek(len(header) + is_added * count * _bytes(histories)))
-                    for history in histories:
-                        for n in range(len(history)):
-                            file.write(history[n].tobytes())
-                os.replace(draft, path)
+                action()
             except OSError as error:
-                raise InputError(
-                    f"Cannot write the checkpoint: {error}. Choose another path.",
-                    argument="checkpoint",
-                ) from error
-        self._counts[name] = count + 1 if is_added else 1
+                failure = error
+        return next(filter(None, self._comm.allgather(failure)), None)
 
     def _header(self, name: str, histories: Sequence[History]) -> bytes:
         header = self._headers[CHECKPOINT_FORMAT]
@@ -161,7 +190,8 @@ def _beside(path: Path, name: str) -> Path:
 
 def _remove(path: Path) -> None:
     for name in ("dual", "directions", "multipliers", "draft", ""):
-        _beside(path, name).unlink(missing_ok=True)
+        with suppress(OSError):  # A file that stays does no harm.
+            _beside(path, name).unlink()
 
 
 def _bytes(histories: Sequence[History]) -> int:
