@@ -15,7 +15,7 @@ dependencies:
   - scipy
   - h5py
   - matplotlib-base>=3.8
-  - meshio>=5.3.5
+  - meshio>=5.3.5,<6
   # For `make test`.
   - pytest
   - pytest-xdist

@@ -15,8 +15,8 @@ from hdg_ocp.runtime.paths import PathLike
 def read_series(path: PathLike, domain: Any, name: str | None = None) -> fem.Function:
     """Read all steps of a field, as a datum that is linear in time between them.
 
-    ``path`` is a ``.vtu``, ``.pvtu``, ``.pvd`` or ``.xdmf`` file, ``domain`` a ``Domain`` or a
-    DOLFINx mesh, and ``name`` the field's name, as in ``read_field``. A field with one step is
+    ``path`` is a file of VTK, XDMF or Exodus, ``domain`` a ``Domain`` or a DOLFINx mesh,
+    and ``name`` the field's name, as in ``read_field``. A field with one step is
     constant in time.
     """
     domain = as_domain(domain)

@@ -1,8 +1,9 @@
 """A mesh with named parts, and the choice of cells and boundary facets on it."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -77,11 +78,15 @@ class Domain:
             *_groups_of(mesh, cell_tags, "cell_tags", tdim, names or {}),
             *_groups_of(mesh, facet_tags, "facet_tags", tdim - 1, names or {}),
         )
+        self._index: tuple[object, dict[object, list[Group]]] = (None, {})
         warn(mesh.comm, _doubtful_names(self.groups, names or {}))
 
     @classmethod
     def from_groups(cls, msh: mesh.Mesh, groups: Iterable[Group]) -> Self:
-        """A domain whose groups may overlap. Its tags hold each entity's first group."""
+        """A domain whose groups may overlap. Its tags hold each entity's first group.
+
+        Groups that share a name all have the tag that ``names`` gives for it.
+        """
         groups = tuple(groups)
         tdim = msh.topology.dim
         domain = cls(msh, _tags_of(msh, groups, tdim), _tags_of(msh, groups, tdim - 1))
@@ -90,8 +95,8 @@ class Domain:
 
     @property
     def names(self) -> dict[str, tuple[int, int]]:
-        """The dimension and tag of each named group."""
-        return {g.name: (g.dim, g.tag) for g in self.groups if g.name is not None}
+        """The dimension and tag of each name. Groups that share a name go by the first's tag."""
+        return {name: (dim, tag) for (dim, name), tag in _first_tags(self.groups).items()}
 
     @property
     def grid(self) -> Grid:
@@ -131,8 +136,7 @@ class Domain:
         def holds(part: Any, dim: int, candidates: Mask) -> bool:
             if callable(part) and not isinstance(part, Expr):
                 return anywhere(grid.comm, self._satisfying(part, purpose, dim, candidates))
-            is_key = isinstance(part, str | Integral)
-            return is_key and any(g.dim == dim and part in (g.tag, g.name) for g in self.groups)
+            return any(group.dim == dim for group in self._matching(part))
 
         cells, parts = np.ones(grid.num_cells, dtype=bool), _parts(on)
         return bool(parts) and all(
@@ -147,7 +151,16 @@ class Domain:
     def has_facet_group(self, key: object) -> bool:
         """Whether a tag or a name is that of a group of facets."""
         dim = self.mesh.topology.dim - 1
-        return key is not None and any(g.dim == dim and key in (g.tag, g.name) for g in self.groups)
+        return any(group.dim == dim for group in self._matching(key))
+
+    def _matching(self, key: object) -> list[Group]:
+        """The groups that have a tag or a name, without a search through thousands of them."""
+        if self._index[0] is not self.groups:
+            self._index = (self.groups, {})
+            for group in self.groups:
+                for own in {group.tag, group.name} - {None}:
+                    self._index[1].setdefault(own, []).append(group)
+        return self._index[1].get(key, []) if isinstance(key, str | Real) else []
 
     def _select(
         self, on: Where, purpose: str, dim: int, candidates: Mask, warnings: list[str]
@@ -192,7 +205,7 @@ class Domain:
                 "NumPy predicate `lambda x: ...` (not UFL), or a list of these."
             )
         grid = self.grid
-        matches = [group for group in self.groups if key in (group.tag, group.name)]
+        matches = self._matching(key)
         if not any(group.dim == dim for group in matches):
             kind, other = ("cells", "facets") if dim == grid.tdim else ("facets", "cells")
             known = ", ".join(str(group) for group in self.groups if group.dim == dim)
@@ -283,20 +296,36 @@ def _groups_of(
             f"{argument} must be MeshTags of dimension {dim} on the same mesh."
             + (" These tag facets: write facet_tags= before them." if are_facets else "")
         )
-    groups = []
-    for tag in sorted(set(msh.comm.allreduce(np.unique(tags.values).tolist()))):
-        aliases: list[Any] = [name for name, key in names.items() if key in (tag, (dim, tag))]
-        groups += [Group(dim, tag, name, tags.find(tag)) for name in aliases or [None]]
+    aliases: dict[Any, list[Any]] = {}
+    for name, key in names.items():
+        *named_dim, tag = np.ravel(key).tolist() or [None]
+        if named_dim in ([], [dim]):
+            aliases.setdefault(tag, []).append(name)
+    order = np.argsort(tags.values, kind="stable")
+    values, entities, groups = tags.values[order], tags.indices[order], []
+    for tag in sorted(set(msh.comm.allreduce(np.unique(values).tolist()))):
+        own = entities[values.searchsorted(tag) : values.searchsorted(tag, side="right")]
+        groups += [Group(dim, tag, name, own) for name in aliases.get(tag, [None])]
     return groups
 
 
 def _doubtful_names(groups: Sequence[Group], names: Mapping[str, Any]) -> list[str]:
+    dimensions = Counter(name for _, name in _first_tags(groups))
     return [
         f"names: {name!r} is the tag {key}, which both cells and facets have, so it names both "
         f"groups. Give (dimension, {key}) to name one."
         for name, key in names.items()
-        if len({group.dim for group in groups if group.name == name}) > 1
+        if dimensions[name] > 1
     ]
+
+
+def _first_tags(groups: Sequence[Group]) -> dict[tuple[int, str], int]:
+    """The tag of the first group with each dimension and name."""
+    tags: dict[tuple[int, str], int] = {}
+    for group in groups:
+        if group.name is not None:
+            tags.setdefault((group.dim, group.name), group.tag)
+    return tags
 
 
 def _tags_of(msh: mesh.Mesh, groups: Sequence[Group], dim: int) -> mesh.MeshTags | None:
@@ -304,5 +333,7 @@ def _tags_of(msh: mesh.Mesh, groups: Sequence[Group], dim: int) -> mesh.MeshTags
     if not members:
         return None
     entities, first = np.unique(np.concatenate([g.entities for g in members]), return_index=True)
-    tags = np.concatenate([np.full(len(g.entities), g.tag, dtype=np.int32) for g in members])
+    shared = _first_tags(members)
+    own = [g.tag if g.name is None else shared[dim, g.name] for g in members]
+    tags = np.repeat(np.array(own, dtype=np.int32), [len(g.entities) for g in members])
     return mesh.meshtags(msh, dim, entities.astype(np.int32), tags[first])

@@ -14,11 +14,11 @@ from hdg_ocp.condensation.broken import (
     broken_element,
     broken_function,
     nodes,
-    quadrature_function,
     values_of,
 )
 from hdg_ocp.condensation.grid import Grid, bind
 from hdg_ocp.errors import InputError
+from hdg_ocp.mesh.location import TOUCHING, Location
 from hdg_ocp.mesh.point_values import inset
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.runtime import jit
@@ -26,11 +26,8 @@ from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.runtime.parallel import anywhere, lowest
 
 # Samples are taken this share of the way from each node to the cell's middle, so that a jump along
-# facets of both meshes stays sharp. It must exceed the tolerance of DOLFINx's search.
+# facets of both meshes stays sharp, even if a file has rounded the coordinates.
 INSET = 1e-3
-# How far outside the other mesh a point may lie, in its cells, on the first try and on the second.
-# Two meshes of one curved domain do not quite cover each other.
-MARGINS = (1e-8, 0.2)
 
 
 class Transfer:
@@ -74,28 +71,17 @@ class Transfer:
         """Interpolate again, with the present values and the present geometry of both meshes."""
         grid, other = self._grid, self._mesh
         source = self._flattened()
-        size = source.function_space.dofmap.bs
-        found = quadrature_function(grid.mesh, self._points, np.ones(len(self._points)), (size,))
-        sizes = other.h(grid.tdim, np.arange(_owned_cells(other), dtype=np.int32))
-        spacing = grid.comm.allreduce(sizes.max(initial=0), op=MPI.MAX)
-        cells = self._cells
-        for margin in MARGINS:
-            data = fem.create_interpolation_data(
-                found.function_space, source.function_space, cells, padding=margin * spacing
-            )
-            found.interpolate_nonmatching(source, cells, data)
-            cells = cells[(values_of(found, cells)[:, size - 1 :: size] < 0.5).any(axis=1)]
-            if not anywhere(grid.comm, len(cells) > 0):
-                break
-        places = grid.midpoints(grid.tdim, cells)
-        if (place := lowest(grid.comm, places[:, 0], places)[1]) and self._must_cover:
-            raise _not_covered(self._name, place)
-        samples = values_of(found, self._cells).reshape(-1, len(self._points), size)[..., :-1]
+        points = grid.push_forward(grid.tdim, self._cells, self._points)
+        found = Location(other, np.arange(_owned_cells(other)), points.reshape(-1, 3))
+        if self._must_cover:
+            places = grid.midpoints(grid.tdim, self._cells)
+            _check_covered(grid, places, found.is_found.reshape(points.shape[:2]), self._name)
+        samples = found.values(source).reshape(*points.shape[:2], source.function_space.dofmap.bs)
         assign(self.function, self._cells, self._to_nodes @ samples)
         bind(grid.mesh)
 
     def _flattened(self) -> fem.Function:
-        """The components as a broken function on their own mesh, and a last one that is 1."""
+        """The components as a broken function on their own mesh."""
         other, size = self._mesh, int(np.prod(self._value.ufl_shape))
         bind(other)
         for function in self._sources:
@@ -103,11 +89,8 @@ class Transfer:
         cells = np.arange(_owned_cells(other), dtype=np.int32)
         points = nodes(other.basix_cell(), self._own_degree)
         expression = jit.expression(other.comm, self._value, points)
-        values: Array = np.ones((len(cells), len(points), size + 1))
-        if len(cells):
-            values[..., :-1] = expression.eval(other, cells).reshape(len(cells), len(points), size)
-        flat = broken_function(other, self._own_degree, (size + 1,))
-        assign(flat, cells, values)
+        flat = broken_function(other, self._own_degree, (size,))
+        assign(flat, cells, expression.eval(other, cells) if len(cells) else np.empty(0))
         return flat
 
 
@@ -139,38 +122,37 @@ def rows_at_points(
     other, count = pattern.function_space.mesh, len(rows)
     _check_meshes(other, grid, name, region.dim(grid))
     every = slice(len(pattern.function_space.dofmap.list))
-    dofs, indicator = pattern.function_space.dofmap.list, values_of(inside, every)
-    # The last component tells the points on the other mesh, and in its region, from the rest.
-    stacked = [*(rows[n][dofs] for n in range(count)), 1 + indicator + 0 * dofs]
-    source = broken_function(other, pattern.ufl_element().degree, (count + 1,))
-    assign(source, every, np.stack(stacked, axis=2))
-    sizes = other.h(other.topology.dim, np.arange(_owned_cells(other), dtype=np.int32))
-    spacing = grid.comm.allreduce(sizes.max(initial=0), op=MPI.MAX)
-    cells = region.rows(grid).astype(np.int32)
-    values = np.zeros((len(cells), len(points), count + 1))
-    # A point on the edge of a wall's facet may be found in an interior one, unless it is moved.
-    moved = points + INSET * (points.mean(axis=0) * np.linspace(0.6, 0.9, points.shape[1]) - points)
-    for places, margin in zip((points, moved), MARGINS, strict=True):
-        found = quadrature_function(region.mesh(grid), places, np.ones(len(places)), (count + 1,))
-        data = fem.create_interpolation_data(
-            found.function_space, source.function_space, cells, padding=margin * spacing
-        )
-        found.interpolate_nonmatching(source, cells, data)
-        new = values_of(found, cells).reshape(values.shape)
-        values = np.where(new[..., -1:] > values[..., -1:] + 0.5, new, values)
-        if not anywhere(grid.comm, values[..., -1] < 1.5):
-            break
-    uncovered = region.midpoints(grid)[(values[..., -1] < 0.5).any(axis=1)]
-    if place := lowest(grid.comm, uncovered[:, 0], uncovered)[1]:
-        raise _not_covered(name, place)
-    return np.moveaxis(values[..., :-1], 2, 0)
-
-
-def _not_covered(name: str, place: str) -> InputError:
-    return InputError(
-        f"{name} is defined on another mesh, which does not cover the cell at {place} of ours. "
-        "Check that both meshes have the same place and unit of length."
+    dofs = pattern.function_space.dofmap.list
+    source = broken_function(other, pattern.ufl_element().degree, (count,))
+    assign(source, every, np.stack([rows[n][dofs] for n in range(count)], axis=2))
+    entities = np.arange(_owned_cells(other))
+    if (its_grid := Grid.of_facets(other.ufl_domain())) is not None:
+        its_grid.follow_geometry()
+        entities = np.intersect1d(entities, its_grid.facet_cells[its_grid.on_boundary])
+    # A point on the border of our entity takes its value from our side.
+    x, guides = (
+        grid.push_forward(region.dim(grid), region.entities, own).reshape(-1, 3)
+        for own in (points, inset(points))
     )
+    # One on the border of their region belongs to the region.
+    found = Location(other, entities[values_of(inside, entities)[:, 0] > 0], guides, TOUCHING)
+    values, is_covered = found.values(source, x), found.is_found.copy()
+    rest = Location(other, entities, guides[~found.is_found])
+    values[~found.is_found] = rest.values(source, x[~found.is_found])
+    is_covered[~found.is_found] = rest.is_found
+    _check_covered(grid, region.midpoints(grid), is_covered.reshape(-1, len(points)), name)
+    bind(grid.mesh)
+    return values.T.reshape(count, -1, len(points))
+
+
+def _check_covered(grid: Grid, places: Array, is_covered: Mask, name: str) -> None:
+    """Refuse a mesh that misses a point of one of our entities, which lie at ``places``."""
+    uncovered = places[~is_covered.all(axis=1)]
+    if place := lowest(grid.comm, uncovered[:, 0], uncovered)[1]:
+        raise InputError(
+            f"{name} is defined on another mesh, which does not cover the cell at {place} of ours. "
+            "Check that both meshes have the same place and unit of length."
+        )
 
 
 def _owned_cells(msh: mesh.Mesh) -> int:

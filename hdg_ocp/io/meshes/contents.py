@@ -20,7 +20,20 @@ SHAPES = {
     "pyramid": ("pyramid", 3, 5),
     "wedge": ("prism", 3, 6),
     "hexahedron": ("hexahedron", 3, 8),
+    # All nodes of these are vertices. For a polyhedron's, see polyhedra.py.
+    "polygon": ("polygon", 2, 0),
+    "polyhedron": ("polyhedron", 3, 0),
 }
+ALIASES = {"polygon3": "triangle", "polygon4": "quad"}
+PERIODIC = (
+    "its periodic {} ignored, so those sides are ordinary boundaries, on which the boundary "
+    "conditions hold."
+)
+AXISYMMETRIC = (
+    "its elements of type {} are axisymmetric, so it means a body of revolution with the first "
+    "coordinate as the radius. State the problem with `axisymmetric=True` (`axisymmetric = true` "
+    "in a case file); without that, it is solved as a plane."
+)
 
 
 class Kind(NamedTuple):
@@ -34,9 +47,11 @@ class Kind(NamedTuple):
     @classmethod
     def named(cls, name: str) -> Self:
         """The kind that meshio calls ``name``, such as ``tetra`` or ``tetra10``."""
+        name = ALIASES.get(name, name)
         stem = name.rstrip("0123456789")
         shape, dim, num_vertices = SHAPES[stem]
-        return cls(shape, dim, num_vertices, int(name.removeprefix(stem) or num_vertices))
+        num_nodes = int(name.removeprefix(stem) or num_vertices)
+        return cls(shape, dim, num_vertices or num_nodes, num_nodes)
 
     def __str__(self) -> str:
         return f"{self.num_nodes}-node {self.shape}"
@@ -91,10 +106,15 @@ def dimension(blocks: list[Block]) -> int:
     return max((block.kind.dim for block in blocks if len(block.nodes)), default=-1)
 
 
+def highest(blocks: list[Block]) -> list[Block]:
+    """The blocks of cells, which are the elements of the highest dimension."""
+    tdim = dimension(blocks)
+    return [block for block in blocks if block.kind.dim == tdim and len(block.nodes)]
+
+
 def cells_of(blocks: list[Block]) -> Block:
     """The elements of the highest dimension, which must be of one kind."""
-    tdim = dimension(blocks)
-    blocks = [block for block in blocks if block.kind.dim == tdim and len(block.nodes)]
+    blocks = highest(blocks)
     counts: Counter[Kind] = Counter()
     for kind, nodes in blocks:
         counts[kind] += len(nodes)
@@ -102,10 +122,7 @@ def cells_of(blocks: list[Block]) -> Block:
         raise InputError("the file has no cells. Export the mesh again.")
     if len(counts) > 1:
         found = ", ".join(f"{count} of type {kind}" for kind, count in counts.items())
-        raise InputError(
-            f"mixed cell types are not supported ({found}). Mesh with one type; in Gmsh, "
-            "recombine everything or nothing."
-        )
+        raise InputError(f"mixed cell types are not supported here ({found}). Mesh with one type.")
     return Block(blocks[0].kind, np.concatenate([block.nodes for block in blocks]))
 
 

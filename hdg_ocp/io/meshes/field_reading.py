@@ -1,4 +1,4 @@
-"""``read_field`` and ``FieldFile``: a field in a VTK or XDMF file, as a DOLFINx function.
+"""``read_field`` and ``FieldFile``: a field in a file of results, as a DOLFINx function.
 
 If the file has the domain's cells, the values are copied cell by cell. Otherwise the field is built
 on the file's own mesh and interpolated.
@@ -18,17 +18,14 @@ from hdg_ocp.io.meshes.contents import Contents, check_nodes
 from hdg_ocp.io.meshes.distribution import distribute
 from hdg_ocp.io.meshes.matching import FieldDescription, on_same_cells
 from hdg_ocp.io.meshes.paths import FIELD_READERS, check_path, errors_naming, suffix_of
+from hdg_ocp.io.meshes.planes import in_its_plane
 from hdg_ocp.io.meshes.serial_mesh import build_serial_mesh
 from hdg_ocp.io.meshes.stored_fields import FieldSteps, Nodes, StoredField
 from hdg_ocp.io.meshes.text import normalised_name
-from hdg_ocp.io.meshes.validity import flattened
 from hdg_ocp.mesh.domain import Domain, as_domain
 from hdg_ocp.mesh.transfer import transferred
 from hdg_ocp.runtime.parallel import collective
 from hdg_ocp.runtime.paths import PathLike, as_path
-
-# A component below this fraction of the greatest counts as zero: single precision leaves as much.
-NEGLIGIBLE = 1e-7
 
 
 def read_field(
@@ -37,15 +34,17 @@ def read_field(
     """Read a field from a file of results, for use as any datum. All ranks call it.
 
     Args:
-        path: A ``.vtu``, ``.pvtu``, ``.pvd`` or ``.xdmf`` file. Only the first rank opens it.
+        path: A file of VTK (``.vtu``, ``.pvtu``, ``.pvd``, ``.vtk``), XDMF or Exodus. Only the
+            first rank opens it.
         domain: A ``Domain`` or a DOLFINx mesh. If the file has another mesh, which must cover
-            this one, the field is interpolated.
+            this one, the field is interpolated. For a domain in 2D, that mesh may be a layer of
+            solids that is one cell thick.
         name: The field's name. It may be left out if the file has only one.
         step: Its position in a time series, from 0, or from the end if negative.
 
     Returns:
         A Lagrange function of the file's degree, discontinuous if the file's field may be. On a
-        flat mesh, a third component that is zero is dropped.
+        flat mesh, the component across it is dropped if it is zero.
     """
     domain = as_domain(domain)
     return FieldFile(path, domain.mesh.comm).read(domain, name, step)
@@ -123,7 +122,7 @@ class FieldFile:
             if self.comm.rank == 0:
                 stored = self._series[name][step].load()
                 check_nodes([stored.cells], len(stored.points))
-                stored, shape = _without_padding(stored, tdim)
+                stored, shape = _adapted(stored, tdim)
                 geometry = Nodes.found_in(stored.points, stored.cells)
                 description = FieldDescription(
                     stored.nodes, geometry, shape, stored.is_discontinuous
@@ -147,23 +146,11 @@ class FieldFile:
         return function
 
 
-def _without_padding(stored: StoredField, tdim: int) -> tuple[StoredField, tuple[int, ...]]:
-    """A field adapted to a mesh of dimension ``tdim``, and its value shape.
-
-    VTK and XDMF pad vectors and tensors to three dimensions. In 2D, the padding is dropped if it is
-    zero.
-    """
-    values, size = stored.values, stored.values.shape[2]
+def _adapted(stored: StoredField, tdim: int) -> tuple[StoredField, tuple[int, ...]]:
+    """A field with the coordinates of a mesh of dimension ``tdim``, and its value shape."""
+    size = stored.values.shape[2]
     shape = {1: (), 9: (3, 3)}.get(size, (2, 2) if stored.is_tensor and size == 4 else (size,))
-    if tdim == 3:
-        points = np.pad(stored.points, ((0, 0), (0, 3 - stored.points.shape[1])))
-        return stored._replace(points=points), shape
-    if stored.cells.kind.dim == 2:
-        flattened(stored.points[np.bincount(stored.cells.nodes.ravel()).nonzero()], 2)
-    if size in (3, 9):
-        # DOLFINx pads a 2 x 2 tensor with five zeros at its end, and others pad each row.
-        flat = [0, 1] if size == 3 else [0, 1, 3, 4] if values[..., 4].any() else [0, 1, 2, 3]
-        rest, greatest = np.delete(values, flat, axis=2), np.nanmax(np.abs(values), initial=0)
-        if not (np.abs(rest) > NEGLIGIBLE * greatest).any():
-            values, shape = values[..., flat], (2,) * len(shape)
-    return stored._replace(values=values), shape
+    if tdim == 2:
+        return in_its_plane(stored, shape)
+    points = np.pad(stored.points, ((0, 0), (0, 3 - stored.points.shape[1])))
+    return stored._replace(points=points), shape

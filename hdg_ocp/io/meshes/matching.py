@@ -164,11 +164,7 @@ def _function(
         points = space.ufl_element().basix_element.points
         own = np.empty((len(values), len(points), values.shape[2]))
         for cells, images in orientations:
-            weights = nodes.weights(reoriented(nodes.shape, points, images))
-            if np.isin(weights, (0, 1)).all():  # Then a NaN does not spread.
-                own[cells] = values[cells].take(weights.argmax(axis=1), axis=1)
-            else:
-                own[cells] = weights @ values[cells]
+            own[cells] = nodes.apply(reoriented(nodes.shape, points, images), values[cells])
         array = function.x.array.reshape(-1, space.dofmap.bs)
         array[space.dofmap.list] = own
         function.x.scatter_forward()

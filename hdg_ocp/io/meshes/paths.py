@@ -6,16 +6,31 @@ from pathlib import Path
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.meshes.contents import Contents, damaged
-from hdg_ocp.io.meshes.formats import abaqus, dolfin, gmsh, med, medit, netgen, vtu, xdmf
+from hdg_ocp.io.meshes.formats import (
+    abaqus,
+    dolfin,
+    exodus,
+    gmsh,
+    med,
+    medit,
+    netgen,
+    through_meshio,
+    vtu,
+    xdmf,
+)
 from hdg_ocp.io.meshes.formats.xdmf_fields import xdmf_fields
 from hdg_ocp.io.meshes.stored_fields import FieldSteps
 
+EXODUS = [".exo", ".e", ".ex2", ".exii", ".g", ".gen"]
 READERS: dict[str, Callable[[Path], Contents]] = {
     **dict.fromkeys([".msh", ".msh2", ".msh22", ".msh4", ".msh41"], gmsh.read_gmsh),
     **dict.fromkeys([".xdmf", ".xmf"], xdmf.read_xdmf),
     **dict.fromkeys([".vtu", ".pvtu", ".pvd"], vtu.read_vtu),
     **dict.fromkeys([".mesh", ".meshb"], medit.read_medit),
     **dict.fromkeys([".med", ".rmed"], med.read_med),
+    **dict.fromkeys(EXODUS, exodus.read_exodus),
+    **dict.fromkeys([".bdf", ".nas", ".fem"], through_meshio.read_nastran),
+    ".vtk": through_meshio.read_vtk,
     ".xml": dolfin.read_dolfin,
     ".inp": abaqus.read_abaqus,
     ".vol": netgen.read_netgen,
@@ -23,6 +38,8 @@ READERS: dict[str, Callable[[Path], Contents]] = {
 FIELD_READERS: dict[str, Callable[[Path], FieldSteps]] = {
     **dict.fromkeys([".xdmf", ".xmf"], xdmf_fields),
     **dict.fromkeys([".vtu", ".pvtu", ".pvd"], vtu.vtu_fields),
+    **dict.fromkeys(EXODUS, exodus.exodus_fields),
+    ".vtk": through_meshio.vtk_fields,
 }
 # Files that users often give in place of a mesh, and what to do instead.
 NOT_MESHES = {

@@ -25,8 +25,9 @@ def read_mesh(
     """Read a mesh with its groups of cells and facets.
 
     Args:
-        path: A file of Gmsh, XDMF, VTK's XML formats, DOLFIN XML, MED, Medit, Abaqus or Netgen.
-            Only the first rank opens it.
+        path: A file of Gmsh, XDMF, VTK, DOLFIN XML, MED, Medit, Abaqus, Netgen, Exodus or Nastran.
+            Only the first rank opens it. Prisms, pyramids, polygons, polyhedra and mixed cells are
+            split into simplices.
         comm: The ranks that share the mesh. All of them must call.
         tags: Further files with tags of its cells or facets. Those that lie beside an XDMF or
             DOLFIN XML file under a usual name, such as ``NAME_boundaries.xdmf``, are found.
@@ -60,6 +61,6 @@ def _read_serial(path: Path, tag_files: list[Path]) -> SerialMesh:
         add_tag_files(contents, path, tag_files)
         separate_tag_arrays(contents)
         serial = build_serial_mesh(contents)
-    for warning in contents.warnings:
+    for warning in dict.fromkeys(contents.warnings):
         logger.warning("%s: %s", path, warning)
     return serial

@@ -46,6 +46,25 @@ def leading_run(values: NDArray, head: list[int], width: int) -> NDArray:
     return rows[: np.logical_and.accumulate((rows[:, : len(head)] == head).all(axis=1)).sum()]
 
 
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """The ranges of ``sizes`` numbers from ``starts``, one after the other."""
+    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
+def record_starts(lengths: Indices, place: str) -> Indices:
+    """Where the records of a list start, given the length that one would have at each position."""
+    from scipy.sparse import csgraph, csr_array  # Slow to load.
+
+    size = len(lengths)
+    after = np.arange(size) + np.where(lengths > 0, np.minimum(lengths, size + 1), size + 1)
+    links = (np.ones(size), np.minimum(after, size + 1), np.minimum(np.arange(size + 3), size))
+    graph = csr_array(links, shape=(size + 2, size + 2))
+    starts = csgraph.breadth_first_order(graph, 0, return_predecessors=False).astype(np.int64)
+    if starts[-1] != size:
+        raise damaged(f"an element in {place} has the wrong number of nodes")
+    return starts[:-1]
+
+
 def row_hashes(rows: Indices) -> NDArray[np.uint64]:
     """A 64-bit hash of each row, which does not depend on the order of the row's entries."""
     sums = np.zeros(len(rows), dtype=np.uint64)

@@ -11,7 +11,7 @@ import numpy as np
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.meshes.rows import number_entities
-from hdg_ocp.io.meshes.validity import FLATNESS, size_of
+from hdg_ocp.io.meshes.validity import FLATNESS, rounding_of, size_of
 from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.parallel import format_point
 
@@ -27,7 +27,7 @@ def completed(points: Array, cells: Indices, element: Any) -> tuple[Array, Indic
         element: The Basix element of degree 2.
     """
     topology = basix.topology(element.cell_type)
-    cells, tolerance = cells.copy(), FLATNESS * size_of(points)
+    cells, tolerance = cells.copy(), FLATNESS * size_of(points) + rounding_of(points)
     for dim in range(1, len(topology)):
         columns = np.array(element.entity_dofs[dim], dtype=np.int64).ravel()
         if not columns.size:

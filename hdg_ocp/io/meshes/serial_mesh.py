@@ -15,6 +15,7 @@ from hdg_ocp.errors import InputError
 from hdg_ocp.io.meshes import second_order, validity
 from hdg_ocp.io.meshes.contents import Block, Contents, Kind, cells_of, check_nodes, dimension
 from hdg_ocp.io.meshes.rows import first_occurrences
+from hdg_ocp.io.meshes.splitting import needs_splitting, split_contents
 from hdg_ocp.runtime.arrays import Array, Indices
 
 # The numbers of nodes at first order, at second order, and perhaps without interior nodes.
@@ -60,15 +61,26 @@ def geometry_element(shape: str, degree: int, variant: str = "unset") -> Any:
 
 
 def build_serial_mesh(contents: Contents) -> SerialMesh:
-    """Pick out the cells, check them, and find the members of the groups."""
+    """Pick out the cells, split them if need be, check them, and find the members of the groups."""
     check_nodes(contents.blocks + [part.block for part in contents.tagged], len(contents.points))
+    if needs_splitting(contents.blocks):
+        split_contents(contents)
     kind, listed = _solvable(contents.blocks)
     # Gmsh 2.2 lists a cell once for each of its groups.
     listed = listed[first_occurrences(listed[:, : kind.num_vertices]) == np.arange(len(listed))]
     # Unused nodes keep their places, so that DOLFINx's input_global_indices are the file's.
     used = np.bincount(listed.ravel(), minlength=len(contents.points)) > 0
     points = np.where(used[:, None], contents.points, contents.points[listed[0, 0]])
-    points = validity.flattened(points.astype(np.float64, copy=False), kind.dim)
+    points = points.astype(np.float64, copy=False)
+    validity.check_coordinates(points, kind.dim)
+    if kind.dim == 2:
+        points = points[:, axes := validity.plane_of(points)]
+        if axes != [0, 1]:
+            first, second, across = ("xyz"[axis] for axis in (*axes, 3 - sum(axes)))
+            contents.warnings.append(
+                f"the mesh lies in a plane of constant {across}, so the file's {first} and "
+                f"{second} are x and y here, also for vectors that are read from it."
+            )
 
     degree = 1 if kind.num_nodes == kind.num_vertices else 2
     element = geometry_element(kind.shape, degree).basix_element
@@ -94,6 +106,14 @@ def build_serial_mesh(contents: Contents) -> SerialMesh:
 
 def _solvable(blocks: list[Block]) -> Block:
     """The elements of the highest dimension, if the solver supports them as cells."""
+    if dimension(blocks) == 1:
+        raise InputError(
+            "the file has only lines, and no cells of two or three dimensions. One-dimensional "
+            "(1D) meshes are not supported: for a rod or a wall, mesh a strip in 2D. If a surface "
+            "or a volume was meant, mesh it and give it a physical group, since Gmsh saves only "
+            "what has one. If the file holds the tags of facets, read the mesh's file, with this "
+            "one as `tags`."
+        )
     if dimension(blocks) < 2:
         raise InputError(
             "the file has no cells of two or three dimensions. Mesh with `gmsh -2` or `gmsh -3`, "
@@ -103,8 +123,7 @@ def _solvable(blocks: list[Block]) -> Block:
     kind, nodes = cells_of(blocks)
     if kind.num_nodes not in SUPPORTED.get(kind.shape, ()):
         raise InputError(
-            f"cells of type {kind} are not supported. Use triangles, quadrilaterals, tetrahedra "
-            "or hexahedra of first or second order."
+            f"cells of type {kind} are not supported. Mesh with first or second order."
         )
     return Block(kind, nodes)
 

@@ -1,6 +1,7 @@
 """``StoredField``: the nodal values by cell that every field reader returns, and their nodes."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Container
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +12,16 @@ from dolfinx import cpp, mesh
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.io.meshes.contents import Block, Kind, cells_of, check_nodes, damaged
+from hdg_ocp.io.meshes.contents import (
+    Block,
+    Kind,
+    cells_of,
+    check_nodes,
+    damaged,
+    dimension,
+    highest,
+)
+from hdg_ocp.io.meshes.splitting import Split, needs_splitting
 from hdg_ocp.runtime.arrays import Array
 
 # Appended to the name of cell data if the file has point data of the same name.
@@ -83,6 +93,13 @@ class Nodes(NamedTuple):
         # A value at a node stays exactly as it is.
         return np.where(np.abs(weights - weights.round()) < 1e-12, weights.round(), weights)
 
+    def apply(self, targets: Array, values: Array) -> Array:
+        """Values by cell, node and component, at other reference points."""
+        weights = self.weights(targets)
+        if np.isin(weights, (0, 1)).all():  # Then a NaN does not spread.
+            return values.take(weights.argmax(axis=1), axis=1)
+        return weights @ values
+
 
 class StoredField(NamedTuple):
     """A field at one time, with the mesh that it lives on.
@@ -92,8 +109,9 @@ class StoredField(NamedTuple):
         cells: Its cells.
         nodes: Where in each cell the field is given.
         values: The field by cell, node and component.
-        may_jump: Whether each cell has values of its own.
+        is_discontinuous: Whether each cell has values of its own.
         is_tensor: Whether the file says that the components form a matrix.
+        num_added: How many nodes, at the end of ``points``, come from splitting the cells.
     """
 
     points: Array
@@ -102,6 +120,7 @@ class StoredField(NamedTuple):
     values: Array
     is_discontinuous: bool
     is_tensor: bool = False
+    num_added: int = 0
 
 
 class Step(NamedTuple):
@@ -118,21 +137,43 @@ FieldSteps = dict[str, list[Step]]
 def from_array(points: Array, blocks: list[Block], values: NDArray, on_cells: bool) -> StoredField:
     """A ``StoredField`` from a file's point data, or from its cell data if ``on_cells``."""
     check_nodes(blocks, len(points))
-    cells, sizes = cells_of(blocks), [len(block.nodes) for block in blocks]
-    count, shape = sum(sizes) if on_cells else len(points), cells.kind.shape
+    if not highest(blocks):
+        raise InputError("the file has no cells. Export the field again.")
+    sizes = [len(block.nodes) for block in blocks]
+    count = sum(sizes) if on_cells else len(points)
     rows = [size for size in values.shape if size > 1][:1] if values.ndim > 1 else []
     if not values.size or values.size % count or (count > 1 and rows not in ([], [count])):
         owners = "cells" if on_cells else "nodes"
         raise damaged(f"the field has {values.shape} values for {count} {owners}")
     values = values.reshape(count, -1).astype(np.float64, copy=False)
     if on_cells:
-        values = values[np.repeat([block.kind == cells.kind for block in blocks], sizes)]
-        nodes = Nodes(shape, 0, Nodes.of(cells.kind).points.mean(axis=0, keepdims=True))
-        return StoredField(points, cells, nodes, values[:, None], is_discontinuous=True)
-    values = values.take(cells.nodes, axis=0)
-    return StoredField(points, cells, Nodes.found_in(points, cells), values, shares_no_nodes(cells))
+        tdim = dimension(blocks)
+        values = values[np.repeat([block.kind.dim == tdim for block in blocks], sizes)]
+    is_discontinuous, num_given = on_cells or shares_no_nodes(blocks), len(points)
+    if needs_splitting(blocks):
+        split = Split(points, blocks)
+        points, blocks = split.at_nodes(points), [split.simplices]
+        values = values[split.parents] if on_cells else split.at_nodes(values)
+    cells = cells_of(blocks)
+    if on_cells:
+        middle = Nodes.of(cells.kind).points.mean(axis=0, keepdims=True)
+        nodes, values = Nodes(cells.kind.shape, 0, middle), values[:, None]
+    else:
+        nodes, values = Nodes.found_in(points, cells), values.take(cells.nodes, axis=0)
+    num_added = len(points) - num_given
+    return StoredField(points, cells, nodes, values, is_discontinuous, num_added=num_added)
 
 
-def shares_no_nodes(cells: Block) -> bool:
+def shares_no_nodes(blocks: list[Block]) -> bool:
     """Whether there are several cells, and no two of them share a node."""
-    return len(cells.nodes) > 1 and np.bincount(cells.nodes.ravel()).max() == 1
+    cells = highest(blocks)
+    # A polyhedron lists a node once for each of its faces.
+    rows = [np.sort(nodes) if kind.shape == "polyhedron" else nodes for kind, nodes in cells]
+    uses = np.concatenate([nodes[np.diff(nodes, prepend=-1) != 0] for nodes in rows])
+    return sum(map(len, rows)) > 1 and np.bincount(uses).max() == 1
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """A name for an array, with a number if an earlier one has the same."""
+    numbered = (f"{name} ({number})" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if each not in taken)

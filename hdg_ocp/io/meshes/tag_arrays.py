@@ -16,6 +16,21 @@ UNMARKED = (2**32 - 1, 2**64 - 1)
 MOST_GROUPS = 10_000
 # meshio keeps the tags of these formats, in which 0 stands for no group.
 ZERO_IS_NONE = ("gmsh:physical", "medit:ref")
+# Cell data with more distinct values than this, and than half the cells, are no tags.
+FEW = 32
+
+
+def look_like_tags(name: str, values: NDArray, warnings: list[str]) -> bool:
+    """Whether cell data, which the file does not declare as tags, have few enough values."""
+    count = len(np.unique(values))
+    if count <= max(FEW, values.size / 2):
+        return True
+    if count < values.size and are_integers(values):  # Else they are the cells' own numbers.
+        warnings.append(
+            f"the cell data {name!r} gives no groups: it has {count} values for {values.size} "
+            "cells. `read_field` reads it as a field."
+        )
+    return False
 
 
 def tags_in(name: str, blocks: list[Block], values: NDArray, warnings: list[str]) -> list[Tagged]:

@@ -30,8 +30,13 @@ def size_of(points: Array) -> float:
     return float(np.ptp(points, axis=0).max())
 
 
-def flattened(points: Array, tdim: int) -> Array:
-    """The points with ``tdim`` coordinates. A 2D mesh must lie in a plane of constant z."""
+def rounding_of(points: Array) -> float:
+    """The error of coordinates, which grows with their distance from the origin."""
+    return ROUNDING * float(np.abs(points).max())
+
+
+def check_coordinates(points: Array, tdim: int) -> None:
+    """Refuse the nodes of cells of dimension ``tdim`` if they lack a finite coordinate."""
     if not (np.abs(points) < 1e150).all():
         point = points[~(np.abs(points) < 1e150).all(axis=1)][0]
         raise InputError(
@@ -40,17 +45,31 @@ def flattened(points: Array, tdim: int) -> Array:
         )
     if points.shape[1] < tdim:
         raise InputError("the cells are solids, but the nodes have no z. Export all coordinates.")
-    if points.shape[1] == tdim:
-        return points
+
+
+def flat_axes(points: Array) -> list[int] | None:
+    """The two axes of a coordinate plane that the points are parallel to, or None."""
+    if points.shape[1] == 2:
+        return [0, 1]
+    widths = np.ptp(points, axis=0) - ROUNDING * np.abs(points).max(axis=0)
+    # A thin strip is within the tolerance in two directions.
+    across = 2 - int(np.argmin(np.maximum(widths, 0)[::-1]))
+    if widths[across] > FLATNESS * size_of(points):
+        return None
+    return [axis for axis in range(3) if axis != across]
+
+
+def plane_of(points: Array) -> list[int]:
+    """The two axes along a mesh in 2D. Any other surface in 3D is refused."""
+    if (axes := flat_axes(points)) is not None:
+        return axes
     z, tolerance = points[:, 2], FLATNESS * size_of(points)
-    if np.ptp(z) <= tolerance + ROUNDING * np.abs(z).max():
-        return points[:, :2]
     centred = points - points.mean(axis=0)
     normal = np.linalg.svd(centred, full_matrices=False)[2][-1]
     if np.ptp(centred @ normal) <= tolerance:
         raise InputError(
             f"the mesh is a flat surface in 3D with the normal {format_point(normal.round(6) + 0)}"
-            ". Rotate it into a plane of constant z."
+            ". Rotate it into a plane of constant x, y or z."
         )
     raise InputError(
         f"the mesh is a curved surface in 3D (z runs from {z.min():g} to {z.max():g}), which is "
@@ -117,7 +136,8 @@ def check_neighbours(points: Array, cells: Indices, cell_type: Any, positive: ND
 
 def seam_warnings(points: Array) -> list[str]:
     """A warning if distinct vertices coincide, since the mesh is then cut there."""
-    lattice = np.round((points - points[0]) / (COINCIDENCE * size_of(points))).astype(np.int64)
+    spacing = COINCIDENCE * size_of(points) + rounding_of(points)
+    lattice = np.round((points - points[0]) / spacing).astype(np.int64)
     numbers, first = number_rows(lattice)
     doubled = first[np.bincount(numbers) > 1]
     if not doubled.size:

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 from dolfinx import io, mesh
 
-from hdg_ocp.io.meshes.formats.vtu import old_lagrange_order
+from hdg_ocp.io.meshes.formats.vtk_cells import old_lagrange_order
 from hdg_ocp.io.paraview.blocks import Block
 from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.solution.sampling import equispaced

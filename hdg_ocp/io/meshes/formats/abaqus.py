@@ -5,14 +5,26 @@ cells if an ``*ELEMENT`` without a set comes before it.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.io.meshes.contents import Block, Contents, Kind, Tagged, as_integers, damaged
+from hdg_ocp.io.meshes.contents import (
+    AXISYMMETRIC,
+    Block,
+    Contents,
+    Kind,
+    Tagged,
+    as_integers,
+    damaged,
+    dimension,
+)
+from hdg_ocp.io.meshes.polyhedra import numbered_face
 from hdg_ocp.io.meshes.rows import Numbering
 from hdg_ocp.io.meshes.text import (
     data_file,
@@ -37,27 +49,64 @@ TYPES = [
 NO_CELLS = ("MASS", "SPRING", "DASHPOT", "CONN", "ROTARYI", "DCOUP", "HEATCAP", "GAP")
 # The vertices of the faces S1, S2, ... of each shape, a digit each.
 FACES = {
-    "triangle": ("line", "01 12 20"),
-    "quadrilateral": ("line", "01 12 23 30"),
-    "tetrahedron": ("triangle", "012 031 132 230"),
-    "hexahedron": ("quad", "0123 4765 0451 1562 2673 3740"),
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30",
+    "tetrahedron": "012 031 132 230",
+    "pyramid": "0123 041 142 243 340",
+    "prism": "012 354 0341 1452 2530",
+    "hexahedron": "0123 4765 0451 1562 2673 3740",
 }
 # For a dimension and a number of nodes, the permutation from Abaqus's order to VTK's.
 ORDERS = {(1, 3): [0, 2, 1], (3, 27): [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
+# Keywords that join or tie nodes, as between parts or periodic sides.
+TIES = ("TIE", "EQUATION", "MPC", "PERIODIC", "CYCLIC SYMMETRY MODEL")
+# A surface's faces are kept as one number each: this many times the element's, plus the face's.
+SIDES = 8
+COMBINATIONS = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
 FLATTEN = "Write the input file without parts and assemblies, with all nodes and elements listed."
+
+# A ``*KEYWORD``, its options, and the data lines below it.
+Card = tuple[str, dict[str, str], bytes]
 
 
 def read_abaqus(path: Path) -> Contents:
     """The contents of an ``.inp`` file."""
     deck = Deck()
-    for keyword, options, body in _cards(path, deck.warnings):
-        deck.read(keyword, options, body)
+    for card in _instanced(_cards(path, deck.warnings), deck.warnings):
+        deck.read(*card)
     return deck.contents()
 
 
-def _cards(path: Path, warnings: list[str]) -> Iterator[tuple[str, dict[str, str], bytes]]:
-    """Each card of the file: a ``*KEYWORD``, its options, and the data lines below it."""
+def _instanced(cards: Iterator[Card], warnings: list[str]) -> Iterator[Card]:
+    """The cards of the model, with those of a part moved into its instance."""
+    parts: dict[str, tuple[str, list[Card]]] = {}
+    model: list[Card] = []
+    current = model
+    for keyword, options, body in cards:
+        if keyword == "PART":
+            name = options.get("NAME", "")
+            current = parts.setdefault(name.upper(), (name, []))[1]
+        elif keyword == "END PART":
+            current = model
+        else:
+            current.append((keyword, options, body))
+    instances = [options for keyword, options, _ in model if keyword == "INSTANCE"]
+    if len(instances) > 1:
+        raise InputError(f"the assembly has several instances. {FLATTEN}")
+    if not instances:  # The parts then stand for themselves.
+        yield from (card for _, own in parts.values() for card in own)
+    for card in model:
+        yield card
+        if card[0] == "INSTANCE":
+            yield from parts.pop(card[1].get("PART", "").upper(), ("", []))[1]
+            if parts:
+                unused = [name for name, _ in parts.values()]
+                warnings.append(f"the parts {unused} have no instance, and were left out.")
+
+
+def _cards(path: Path, warnings: list[str]) -> Iterator[Card]:
+    """Each card of the file."""
     for card in _with_included(path, warnings, set()).split(b"\n*")[1:]:
         line, _, body = card.partition(b"\n")
         # A keyword's line that ends in a comma may go on in the next.
@@ -71,7 +120,7 @@ def _cards(path: Path, warnings: list[str]) -> Iterator[tuple[str, dict[str, str
         }
         if "INPUT" in options and keyword.upper() in ("NODE", "ELEMENT"):
             body = _with_included(data_file(path.parent, options["INPUT"]), warnings, set())
-        yield keyword.upper(), options, body.strip()
+        yield " ".join(keyword.upper().split()), options, body.strip()
 
 
 def _words(line: str) -> list[str]:
@@ -99,7 +148,8 @@ def _numbers(body: bytes, place: str) -> NDArray:
 class Deck:
     """The nodes, elements, sets and surfaces that the cards of an input file have defined so far.
 
-    Sets are kept by their name in upper case, since Abaqus ignores case.
+    Sets and surfaces are kept by their name in upper case, since Abaqus ignores case. Names and
+    numbers are local: the assembly may use those of the instance again.
     """
 
     def __init__(self) -> None:
@@ -109,32 +159,40 @@ class Deck:
         self.labels = [np.empty(0, dtype=np.int64)]
         self.sets: dict[str, list[Indices]] = {}
         self.names: dict[str, str] = {}
-        self.surfaces: dict[str, list[tuple[Indices, int]]] = {}
+        self.surfaces: dict[str, Indices] = {}
+        self.surface_names: dict[str, str] = {}
         self.instance, self.placement = "", np.empty(0)
+        self.is_in_assembly, self.assembly_labels = False, self.labels[0]
 
     def read(self, keyword: str, options: dict[str, str], body: bytes) -> None:
         """Add the definitions of one card. Keywords that do not concern the mesh are ignored."""
         if keyword in GENERATORS and body:
             raise InputError(f"*{keyword} is not supported. {FLATTEN}")
-        if keyword == "INSTANCE":
-            if self.instance:
-                raise InputError(f"the assembly has several instances. {FLATTEN}")
+        if keyword in TIES:
+            self.warnings.append(f"*{keyword} is ignored: it joins no parts and no periodic sides.")
+        elif keyword in ("ASSEMBLY", "END ASSEMBLY"):
+            self.is_in_assembly = keyword == "ASSEMBLY"
+        elif keyword == "INSTANCE":
             self.instance, self.placement = options.get("NAME", "?"), _numbers(body, "*INSTANCE")
+            self.is_in_assembly = False
         elif keyword == "END INSTANCE":
-            self._leave_part()
-        elif keyword == "NODE" and body:
+            self._leave_instance()
+        elif keyword == "NODE" and body and not self.is_in_assembly:  # Else reference points.
             self._read_nodes(options, body)
         elif keyword == "ELEMENT":
             self._read_elements(options, body)
         elif keyword == "ELSET":
             self._add_to_set(options, self._read_set(options, body))
-        elif keyword == "SURFACE" and options.get("TYPE", "element").lower() == "element":
-            self._read_surface(options.get("NAME", ""), body)
+        elif keyword == "SURFACE":
+            self._read_surface(options, body)
 
-    def _leave_part(self) -> None:
-        """Put the part's sets aside, since the assembly may use their names for others."""
-        self.sets = {f"{self.instance.upper()}.{key}": s for key, s in self.sets.items()}
-        self.names = {f"{self.instance.upper()}.{key}": name for key, name in self.names.items()}
+    def _leave_instance(self) -> None:
+        """Put the instance's names aside, since the assembly may use them for other things."""
+        prefix, self.is_in_assembly = f"{self.instance.upper()}.", True
+        self.sets = {prefix + key: labels for key, labels in self.sets.items()}
+        self.names = {prefix + key: name for key, name in self.names.items()}
+        self.surfaces = {prefix + key: faces for key, faces in self.surfaces.items()}
+        self.surface_names = {prefix + key: name for key, name in self.surface_names.items()}
 
     def _read_nodes(self, options: dict[str, str], body: bytes) -> None:
         if options.get("SYSTEM", "R").upper() != "R":
@@ -150,8 +208,15 @@ class Deck:
     def _read_elements(self, options: dict[str, str], body: bytes) -> None:
         name = options.get("TYPE", "").upper()
         if name.startswith(NO_CELLS):
+            if self.is_in_assembly:
+                own = np.array(re.findall(rb"(?m)^\d{1,18}", body), dtype=np.int64)
+                self.assembly_labels = np.append(self.assembly_labels, own)
             self._add_to_set(options, self.labels[0])
             return
+        if self.is_in_assembly:
+            raise InputError(f"the assembly has elements of type {name} of its own. {FLATTEN}")
+        if "AX" in name:
+            self.warnings.append(AXISYMMETRIC.format(name))
         kind, values = _kind(name), as_integers(_numbers(body, "*ELEMENT"), "*ELEMENT")
         # An element begins on a line of its own, and a long one goes on in the next.
         lines = body.count(b"\n") + 1 if body else 0
@@ -182,28 +247,66 @@ class Deck:
                 first, last, step = np.append(given, 1)[:3]  # The step is 1 unless it is given.
                 inside = known[slice(*np.searchsorted(known, [first, last + 1]))]
                 found.append(inside[(inside - first) % max(step, 1) == 0])
-            return np.concatenate(found)
+            return self._of_the_mesh(np.concatenate(found), options)
         if not re.search(rb"[^\d\s,]", body):
-            return as_integers(_numbers(body, "*ELSET"), "*ELSET")
+            return self._of_the_mesh(as_integers(_numbers(body, "*ELSET"), "*ELSET"), options)
         words = _words(decoded(body, self.warnings).replace("\n", ","))
-        return np.unique(np.concatenate([self._members(word) for word in dict.fromkeys(words)]))
+        prefix = f"{options['INSTANCE']}." if "INSTANCE" in options else ""
+        members = [self._members(word, prefix) for word in dict.fromkeys(words)]
+        return np.unique(np.concatenate(members))
 
-    def _members(self, word: str) -> Indices:
+    def _of_the_mesh(self, labels: Indices, options: dict[str, str]) -> Indices:
+        """Plain numbers of elements, less those that mean the assembly's masses and springs."""
+        return labels if "INSTANCE" in options else labels[~np.isin(labels, self.assembly_labels)]
+
+    def _key(self, word: str, table: Container[str], scope: str = "") -> str | None:
+        """The key in a table of the set or surface that a word names, first within ``scope``."""
+        key = normalised_name(word.replace('"', "")).upper()
+        keys = (scope.upper() + key, key, f"{self.instance.upper()}.{key}")
+        return next((each for each in keys if each in table), None)
+
+    def _members(self, word: str, scope: str = "") -> Indices:
         """The elements that a number or the name of a set stands for."""
-        key, prefix = normalised_name(word.replace('"', "")).upper(), f"{self.instance.upper()}."
-        if key.removeprefix(prefix).isdecimal():
-            return np.array([int(key.removeprefix(prefix))])
-        if (parts := self.sets.get(key) or self.sets.get(prefix + key)) is None:
+        number = word.replace('"', "").upper().removeprefix(f"{self.instance.upper()}.")
+        if number.isdecimal():
+            return np.array([int(number)])
+        if (key := self._key(word, self.sets, scope)) is None:
             raise damaged(f"it uses the set {word!r}, which is not defined")
-        return np.concatenate(parts)
+        return np.concatenate(self.sets[key])
 
-    def _read_surface(self, name: str, body: bytes) -> None:
-        for line in decoded(body, self.warnings).splitlines():
-            members, *sides = _words(line)
-            if side := re.fullmatch(r"[SE]([1-6])", "".join(sides).upper()):
-                self.surfaces.setdefault(name, []).append((self._members(members), int(side[1])))
-            elif not sides:
-                self.warnings.append(f"the surface {name!r} names no faces of {members!r}.")
+    def _read_surface(self, options: dict[str, str], body: bytes) -> None:
+        name, kind = options.get("NAME", ""), options.get("TYPE", "element").upper()
+        lines = [
+            words for line in decoded(body, self.warnings).splitlines() if (words := _words(line))
+        ]
+        parts = [self.surfaces.get(name.upper(), self.labels[0])]
+        if "COMBINE" in options:
+            keys = [self._key(word, self.surfaces) for words in lines for word in words]
+            combine: Any = COMBINATIONS.get(options["COMBINE"].upper() or "UNION")
+            if combine is None or not keys or None in keys:
+                self.warnings.append(f"the surface {name!r} combines unknown ones, and is ignored.")
+                return
+            parts.append(reduce(combine, (self.surfaces[key] for key in keys if key)))
+        elif kind != "ELEMENT" or "CROP" in options:
+            self.warnings.append(f"the surface {name!r} is ignored: it lists no elements' faces.")
+            return
+        else:
+            for members, *sides in lines:
+                if side := re.fullmatch(r"[SE]([1-6])", "".join(sides).upper()):
+                    parts.append(SIDES * self._members(members) + int(side[1]))
+                else:
+                    self.warnings.append(
+                        f"the surface {name!r} names no faces of {members!r}, so that part of it "
+                        "is left out. List the faces, as S1 to S6."
+                    )
+        self.surfaces[name.upper()] = np.concatenate(parts)
+        self.surface_names.setdefault(name.upper(), name)
+
+    def _public(self, names: dict[str, str]) -> Iterator[tuple[str, str]]:
+        """Keys and names. The instance's name comes first only if the assembly has a namesake."""
+        for key, name in names.items():
+            is_hidden = key != name.upper() and name.upper() in names
+            yield key, f"{self.instance}.{name}" if is_hidden else name
 
     def contents(self) -> Contents:
         """The mesh, with the sets and then the surfaces as groups numbered from 1."""
@@ -223,13 +326,18 @@ class Deck:
                 yield Block(kind, rows[places[owners == owner] - starts[owner]])
 
         groups = [
-            # A part's set goes by its full name only if the assembly has one like it.
-            (name if key == name.upper() or name.upper() not in self.names
-             else f"{self.instance}.{name}", list(chosen(np.concatenate(self.sets[key]))))
-            for key, name in self.names.items()
-        ]  # fmt: skip
-        for name, sides in self.surfaces.items():
-            groups.append((name, [_faces(b, side) for s, side in sides for b in chosen(s)]))
+            (name, list(chosen(np.concatenate(self.sets[key]))))
+            for key, name in self._public(self.names)
+        ]
+        # Sets and surfaces have separate names, which must not merge two groups of facets.
+        tdim = dimension(blocks)
+        of_facets = {name for name, own in groups if any(b.kind.dim < tdim for b in own)}
+        for key, name in self._public(self.surface_names):
+            labels, sides = np.divmod(self.surfaces[key], SIDES)
+            faces = [
+                _faces(b, side) for side in np.unique(sides) for b in chosen(labels[sides == side])
+            ]
+            groups.append((f"{name} (surface)" if name in of_facets else name, faces))
         for tag, (name, members) in enumerate(groups, start=1):
             for block in members:
                 contents.tagged.append(Tagged(block, np.full(len(block.nodes), tag)))
@@ -250,10 +358,10 @@ def _kind(name: str) -> Kind:
 
 def _faces(block: Block, side: int) -> Block:
     """The face S1, S2, ... of each element of a block, for ``side`` = 1, 2, ..."""
-    name, faces = FACES.get(block.kind.shape, ("", ""))
-    if side > len(faces.split()):
+    faces = FACES.get(block.kind.shape, "").split()
+    if side > len(faces):
         raise InputError(f"a surface uses the face S{side} of a {block.kind}. Check its elements.")
-    return Block(Kind.named(name), block.nodes[:, list(map(int, faces.split()[side - 1]))])
+    return numbered_face(block, faces[side - 1])
 
 
 def _placed(points: NDArray, placement: NDArray) -> NDArray:

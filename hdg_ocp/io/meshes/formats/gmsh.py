@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.io.meshes.contents import Block, Contents, Kind, Tagged, as_integers, damaged
+from hdg_ocp.io.meshes.contents import PERIODIC, Block, Contents, Kind, Tagged, as_integers, damaged
 from hdg_ocp.io.meshes.formats import gmsh_sections
 from hdg_ocp.io.meshes.formats.gmsh_sections import Cursor, Sections, entity_groups, group_names
 from hdg_ocp.io.meshes.rows import Numbering, leading_run
@@ -28,7 +28,11 @@ TYPES = {
 }  # fmt: skip
 # Where VTK's order of the nodes is not Gmsh's.
 EDGES = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
-ORDERS = {11: [*range(8), 9, 8], 17: EDGES, 12: [*EDGES, 22, 23, 21, 24, 20, 25, 26]}
+PRISM, PYRAMID = [*range(7), 9, 7, 12, 14, 13, 8, 10, 11], [*range(6), 8, 10, 6, 7, 9, 11, 12]
+ORDERS = {
+    11: [*range(8), 9, 8], 17: EDGES, 12: [*EDGES, 22, 23, 21, 24, 20, 25, 26],
+    18: PRISM, 13: [*PRISM, 15, 17, 16], 19: PYRAMID, 14: [*PYRAMID, 13],
+}  # fmt: skip
 BINARY_NODE = np.dtype([("number", "i4"), ("x", "f8", 3)])
 
 # Gmsh's element type, the numbers of each element's nodes, and a list of arrays with a physical
@@ -45,6 +49,8 @@ def read_gmsh(path: Path) -> Contents:
         raise InputError(f"a node has the number {numbers.min()}. Number the nodes from 1.")
     numbering, contents = Numbering(numbers), Contents(points, [])
     contents.names = group_names(sections, contents.warnings)
+    if sections.bodies.get("Periodic", b"").strip(b"0\0 \r\n"):
+        contents.warnings.append(PERIODIC.format("section, $Periodic, is"))
     reader = _elements_4 if not is_old else _binary_2 if sections.binary else _ascii_2
     for element_type, listed, layers in reader(sections):
         kind = _kind(element_type)
@@ -61,8 +67,8 @@ def read_gmsh(path: Path) -> Contents:
 def _kind(element_type: int) -> Kind:
     if element_type not in TYPES:
         raise InputError(
-            f"Gmsh's element type {element_type} is not supported. Use triangles, quadrilaterals, "
-            "tetrahedra or hexahedra, with Mesh.ElementOrder = 1 or 2."
+            f"Gmsh's element type {element_type} is not supported. Mesh with "
+            "Mesh.ElementOrder = 1 or 2."
         )
     return Kind.named(TYPES[element_type])
 

@@ -114,13 +114,16 @@ def group_names(sections: Sections, warnings: list[str]) -> dict[tuple[int, int]
     count, *lines = [line.strip() for line in text.split("\n") if line.strip()] or ["0"]
     if count != str(len(lines)):
         raise damaged(f"$PhysicalNames announces {count[:30]!r} names and holds {len(lines)}")
-    names = {}
+    names: dict[tuple[int, int], str] = {}
     for line in lines:
         entry = re.fullmatch(r'([0-3])\s+-?(\d{1,10})\s+(?:"(.*)"|([^"\s“”]+))', line)
         if entry is None:
             raise damaged(f'{line!r} in $PhysicalNames is not a dimension, a tag and a "name"')
         if name := normalised_name(entry[3] or entry[4] or ""):
-            names[int(entry[1]), int(entry[2])] = name
+            key = int(entry[1]), int(entry[2])
+            if names.get(key, name) != name:
+                warnings.append(f"the tag {key[1]} is named {name!r}, and not {names[key]!r} too.")
+            names[key] = name
     return names
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.io.meshes.contents import Block, Contents, Kind, as_integers, damaged
+from hdg_ocp.io.meshes.contents import PERIODIC, Block, Contents, Kind, as_integers, damaged
 from hdg_ocp.io.meshes.text import parse_numbers, plain_lines, read_bytes
 
 # The keyword for each code of the binary format, and meshio's name for its elements.
@@ -21,10 +21,20 @@ KEYWORDS = {
     7: ("quadrilaterals", "quad"), 8: ("tetrahedra", "tetra"), 9: ("prisms", "wedge"),
     10: ("hexahedra", "hexahedron"), 24: ("trianglesp2", "triangle6"), 25: ("edgesp2", "line3"),
     27: ("quadrilateralsq2", "quad9"), 30: ("tetrahedrap2", "tetra10"), 49: ("pyramids", "pyramid"),
-    33: ("hexahedraq2", "hexahedron27"),
+    33: ("hexahedraq2", "hexahedron27"), 86: ("prismsp2", "wedge18"),
+    87: ("pyramidsp2", "pyramid14"),
 }  # fmt: skip
 KINDS = {keyword: Kind.named(name) for keyword, name in KEYWORDS.values()}
 ORDERS = {"hexahedraq2": [*range(20), 25, 23, 22, 24, 20, 21, 26]}
+SPELLINGS = {
+    "quadrangles": "quadrilaterals", "tetraedra": "tetrahedra", "hexaedra": "hexahedra",
+    "pentahedra": "prisms",
+}  # fmt: skip
+# Sections of cells that are not read. Without them the mesh would have holes.
+OTHER_CELLS = re.compile(
+    r"(triangles|quadrilaterals|tetrahedra|hexahedra|prisms|pyramids)[pq]\d|polygons|polyhedra"
+)
+OTHER_CODES = (46, 47, *range(88, 92), *range(96, 104))
 DIMENSION, END = 3, 54
 KEYWORD = re.compile(rb"\n([A-Za-z]{3}\w*)")
 
@@ -35,10 +45,13 @@ Tables = Iterator[tuple[str, NDArray, NDArray]]
 def read_medit(path: Path) -> Contents:
     """The contents of a ``.mesh`` or ``.meshb`` file."""
     raw, contents = read_bytes(path), Contents(np.empty((0, 3)), [])
-    tables = list((_binary if raw[:4] in (b"\1\0\0\0", b"\0\0\0\1") else _text)(raw))
+    is_binary = raw[:4] in (b"\1\0\0\0", b"\0\0\0\1")
+    tables = list(_binary(raw) if is_binary else _text(raw, contents.warnings))
     tdim = max((KINDS[keyword].dim for keyword, rows, _ in tables if len(rows)), default=0)
     for keyword, rows, references in tables:
         if keyword == "vertices":
+            if len(contents.points):
+                raise InputError("the file has two lists of Vertices. Export one mesh to a file.")
             contents.points = rows
             continue
         kind, tags = KINDS[keyword], as_integers(references, keyword)
@@ -48,9 +61,10 @@ def read_medit(path: Path) -> Contents:
     return contents
 
 
-def _text(raw: bytes) -> Tables:
+def _text(raw: bytes, warnings: list[str]) -> Tables:
     _, *parts = KEYWORD.split(plain_lines(raw, rb"#"))
     keywords = [word.decode().lower() for word in parts[::2]]
+    keywords = [SPELLINGS.get(keyword, keyword) for keyword in keywords]
     if "dimension" not in keywords or "vertices" not in keywords or keywords[0] == "mfem":
         raise InputError(
             "this is no Medit mesh, or it is cut off: it lacks Dimension or Vertices. From MFEM "
@@ -70,6 +84,17 @@ def _text(raw: bytes) -> Tables:
                 )
             rows = values[1:].reshape(-1, width)
             yield keyword, rows[:, :-1], rows[:, -1]
+        elif body.split()[:1] != [b"0"]:
+            if OTHER_CELLS.fullmatch(keyword):
+                raise _not_read(keyword.title())
+            if keyword.startswith("periodic"):
+                warnings.append(PERIODIC.format("section is"))
+
+
+def _not_read(cells: str) -> InputError:
+    return InputError(
+        f"its {cells} are not read. Export the mesh at a lower order, or as .msh or .vtu."
+    )
 
 
 def _binary(raw: bytes) -> Tables:
@@ -94,6 +119,8 @@ def _binary(raw: bytes) -> Tables:
             entry = [("row", *row), ("reference", integer)]
             table = take(entry, body + int(integer[1]), int(take(integer, body)[0]))
             yield keyword, table["row"], table["reference"]
+        elif code in OTHER_CODES and take(integer, body)[0]:
+            raise _not_read(f"cells of the code {code}")
         if following == 0:
             return
         if following <= start:
@@ -103,7 +130,9 @@ def _binary(raw: bytes) -> Tables:
 
 def _dimension(values: list[float]) -> int:
     if values == [1]:
-        raise InputError("the mesh has one dimension. Give one of two or three.")
+        raise InputError(
+            "the mesh has one dimension (1D), which is not supported. Give one of two or three."
+        )
     if values not in ([2], [3]):
         raise damaged("its Dimension is neither 2 nor 3")
     return int(values[0])

@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
-from hdg_ocp.io.meshes.contents import Block, Contents, Kind, as_integers, damaged, dimension
+from hdg_ocp.io.meshes.contents import (
+    PERIODIC,
+    Block,
+    Contents,
+    Kind,
+    as_integers,
+    damaged,
+    dimension,
+)
 from hdg_ocp.io.meshes.text import decoded, normalised_name, parse_lines, plain_lines, read_bytes
 
 # For each dimension and number of nodes, meshio's name and the nodes in VTK's order.
@@ -24,6 +32,9 @@ TYPES: dict[tuple[int, int], tuple[str, list[int] | range]] = {
     (3, 6): ("wedge", range(6)),
     (3, 8): ("hexahedron", range(8)),
     (3, 10): ("tetra10", [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]),
+    (3, 12): ("wedge12", [*range(6), 7, 8, 6, 10, 11, 9]),
+    (3, 13): ("pyramid13", [*range(6), 8, 6, 7, *range(9, 13)]),
+    (3, 15): ("wedge15", [*range(7), 8, 7, 12, 14, 13, 9, 10, 11]),
     (3, 20): ("hexahedron20", [*range(9), 11, 9, 10, 12, 15, 13, 14, *range(16, 20)]),
 }
 # The dimension of a section's elements, and the columns of their tag and their number of nodes.
@@ -66,6 +77,8 @@ def read_netgen(path: Path) -> Contents:
                 contents.names[dim, int(number)] = normalised_name(label[0])
     if tdim == 3 and dimension(contents.blocks) == 2 and sections.keys() & EDGES:
         contents.warnings.append("it is a surface in 3D, so its edges give no groups. Use dim=2.")
+    if sections.get("identifications", b"").split()[:1] not in ([], [b"0"]):
+        contents.warnings.append(PERIODIC.format("or other identifications of points are"))
     if "curvedelements" in sections:
         contents.warnings.append("its cells were read as straight. For curves, use SecondOrder().")
     return contents

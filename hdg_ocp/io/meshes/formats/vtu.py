@@ -15,41 +15,22 @@ import numpy as np
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.meshes import pieces as result_mesh
-from hdg_ocp.io.meshes.contents import (
-    Block,
-    Contents,
-    Kind,
-    as_integers,
-    cells_of,
-    check_nodes,
-    damaged,
-    dimension,
-)
+from hdg_ocp.io.meshes import polyhedra
+from hdg_ocp.io.meshes.contents import Block, Contents, as_integers, check_nodes, damaged, dimension
+from hdg_ocp.io.meshes.formats.vtk_cells import blocks_of
 from hdg_ocp.io.meshes.formats.vtu_arrays import NUMBERS, RESAVE, Document
+from hdg_ocp.io.meshes.rows import ranges
 from hdg_ocp.io.meshes.stored_fields import (
     CELL_DATA,
     FieldSteps,
     Step,
     StoredField,
     from_array,
-    shares_no_nodes,
+    unused_name,
 )
-from hdg_ocp.io.meshes.tag_arrays import tags_in
+from hdg_ocp.io.meshes.tag_arrays import look_like_tags, tags_in
 from hdg_ocp.io.meshes.text import data_file, normalised_name
 from hdg_ocp.runtime.arrays import Array, Indices
-
-TYPES = {
-    1: "vertex", 3: "line", 5: "triangle", 8: "quad", 9: "quad", 10: "tetra", 11: "hexahedron",
-    12: "hexahedron", 13: "wedge", 14: "pyramid", 21: "line3", 22: "triangle6", 23: "quad8",
-    24: "tetra10", 25: "hexahedron20", 26: "wedge15", 27: "pyramid13", 28: "quad9",
-    29: "hexahedron27",
-}  # fmt: skip
-LAGRANGE = {68: "line", 69: "triangle", 70: "quad", 71: "tetra", 72: "hexahedron"}
-POLYGON, POLYGONS = 7, {3: 5, 4: 9}
-# Pixels and voxels list their vertices row by row.
-ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
-# Integer cell data with more distinct values than this, and than half the cells, are no tags.
-FEW = 32
 
 
 class Piece(NamedTuple):
@@ -62,13 +43,12 @@ class Piece(NamedTuple):
         """The arrays of numbers by name, and whether each is cell data. VTK's own are left out."""
         found: dict[str, tuple[Element, bool]] = {}
         for section in ("PointData", "CellData"):
+            nodal = set(found)
             for array in self.element.findall(f"{section}/DataArray"):
                 name = normalised_name(array.get("Name", ""))
                 if NUMBERS.fullmatch(array.get("type", "").strip()) and not name.startswith("vtk"):
-                    found[name + CELL_DATA if name in found else name] = (
-                        array,
-                        section == "CellData",
-                    )
+                    name = unused_name(name + CELL_DATA if name in nodal else name, found)
+                    found[name] = (array, section == "CellData")
         return found
 
     def count(self, what: str) -> int:
@@ -77,57 +57,35 @@ class Piece(NamedTuple):
 
     def mesh(self) -> tuple[Array, list[Block], Indices]:
         """The points, the elements by kind, and the place of each of these in the cell data."""
-        read, find = self.document.array, self.element.find
-        points = read(find("Points/DataArray"), self.count("Points")).astype(np.float64)
-        nodes, ends, types = (
-            as_integers(
-                read(find(f"Cells/DataArray[@Name='{name}']")).ravel(), f"the array {name!r}"
-            )
-            for name in ("connectivity", "offsets", "types")
-        )
+        array = self.element.find("Points/DataArray")
+        points = self.document.array(array, self.count("Points")).astype(np.float64)
+        nodes, ends, types = map(self._of_cells, ("connectivity", "offsets", "types"))
         sizes = np.diff(ends, prepend=0)
         if not len(ends) == len(types) == self.count("Cells") or ends[-1] != len(nodes):
             raise damaged("the connectivity, offsets and types of its cells do not fit each other")
-        if (
-            points.shape[1] not in (2, 3)
-            or sizes.min() < 1
-            or not 0 < types.min() <= types.max() < 256
-        ):
-            raise damaged("its points or the types and sizes of its cells are impossible")
-        blocks, places, keys = [], [], 256 * sizes + types
-        for key in np.unique(keys).tolist():
-            size, code = divmod(key, 256)
-            kind, order = _layout(code, size, self.document.version)
-            places.append(np.flatnonzero(keys == key))
-            blocks.append(Block(kind, nodes[(ends[places[-1]] - size)[:, None] + order]))
+        if points.shape[1] not in (2, 3):
+            raise damaged("its points have neither two nor three coordinates")
+        version = self.document.version
+        blocks, places = blocks_of(nodes, ends - sizes, sizes, types, version, self._polyhedra)
         check_nodes(blocks, len(points))
-        return points, blocks, np.concatenate(places)
+        return points, blocks, places
 
+    def _of_cells(self, name: str) -> Indices:
+        values = self.document.array(self.element.find(f"Cells/DataArray[@Name='{name}']"))
+        return as_integers(values.ravel(), f"the array {name!r}")
 
-def _layout(code: int, size: int, version: tuple[int, ...]) -> tuple[Kind, Indices]:
-    """The kind of element for a VTK cell type, and the permutation to VTK's current node order."""
-    code = POLYGONS.get(size, code) if code == POLYGON else code
-    if code not in TYPES and code not in LAGRANGE:
-        raise InputError(
-            f"VTK's cell type {code} with {size} nodes is not supported. Use triangles, "
-            "quadrilaterals, tetrahedra or hexahedra; ParaView's Tetrahedralize makes them."
-        )
-    kind = Kind.named(TYPES.get(code) or f"{LAGRANGE[code]}{size}")
-    if not kind.num_vertices <= size == kind.num_nodes:
-        raise damaged(f"a {kind.shape} has {size} nodes")
-    order = np.array(ORDERS.get(code, range(size)))
-    if code in LAGRANGE and version < (2, 1):
-        order = order[old_lagrange_order(kind.shape, size)]
-    return kind, order
-
-
-def old_lagrange_order(shape: str, size: int) -> Indices:
-    """The swap of a Lagrange hexahedron's last two edges, as files before version 2.1 have it."""
-    order = np.arange(size)
-    if shape == "hexahedron":
-        edges = order[8 : 12 * round(size ** (1 / 3)) - 16].reshape(12, -1)
-        edges[[10, 11]] = edges[[11, 10]]
-    return order
+    def _polyhedra(self, cells: Indices) -> polyhedra.PlacedBlocks:
+        """Some cells that are polyhedra, from the arrays of VTK up to 9.3 or from 9.4 on."""
+        if self.element.find("Cells/DataArray[@Name='faces']") is not None:
+            ends = self._of_cells("faceoffsets")[cells]
+            return polyhedra.from_stream(self._of_cells("faces"), np.append(0, ends[:-1]))
+        bounds, listed = self._of_cells("polyhedron_offsets"), self._of_cells("polyhedron_to_faces")
+        counts, ends = np.diff(bounds, prepend=0), self._of_cells("face_offsets")
+        if counts.min() < 0 or bounds[-1] > len(listed) or listed.min() < 0:
+            raise damaged("its polyhedra and their faces do not fit each other")
+        faces = listed[ranges((bounds - counts)[cells], counts[cells])]
+        sizes, nodes = np.diff(ends, prepend=0)[faces], self._of_cells("face_connectivity")
+        return polyhedra.from_faces(nodes, ends[faces] - sizes, sizes, counts[cells])
 
 
 def _pieces(files: list[Path]) -> list[Piece]:
@@ -184,13 +142,10 @@ def read_vtu(path: Path) -> Contents:
         for name, (array, on_cells) in piece.arrays().items():
             if on_cells and "Int" in array.get("type", ""):
                 values = piece.document.array(array, len(places))[places]
-                if values.shape[1] == 1 and len(np.unique(values)) <= max(FEW, len(values) / 2):
+                if values.shape[1] == 1 and look_like_tags(name, values, contents.warnings):
                     contents.tagged += tags_in(name, blocks, values, contents.warnings)
     contents.points = np.concatenate(points) if points else contents.points
-    if dimension(contents.blocks) > 1:
-        if len(pieces) > 1 or shares_no_nodes(cells_of(contents.blocks)):
-            result_mesh.join(contents)
-        result_mesh.lower_order(contents)
+    result_mesh.recover(contents, has_pieces=len(pieces) > 1)
     return contents
 
 
@@ -228,21 +183,19 @@ def _load(pieces: list[Piece], name: str) -> StoredField:
         if name in (arrays := piece.arrays()):
             (array, on_cells), (points, blocks, places) = arrays[name], piece.mesh()
             values = piece.document.array(array, len(places if on_cells else points))
-            parts.append(
-                from_array(points, blocks, values[places] if on_cells else values, on_cells)
-            )
+            parts.append((points, blocks, values[places] if on_cells else values, on_cells))
     if not parts:
         raise InputError(f"this step has no field {name!r}. Choose another step.")
     # A file of results repeats the fields of the cells on their facets.
-    tdim = dimension([part.cells for part in parts])
-    parts = [part for part in parts if part.cells.kind.dim == tdim]
-    if len(parts) == 1:
-        return parts[0]
-    starts = np.cumsum([0] + [len(part.points) for part in parts])
-    cells = [Block(p.cells.kind, p.cells.nodes + s) for p, s in zip(parts, starts, strict=False)]
-    return parts[0]._replace(
-        points=np.concatenate([part.points for part in parts]),
-        cells=cells_of(cells),
-        values=np.concatenate([part.values for part in parts]),
-        is_discontinuous=all(part.is_discontinuous or len(part.values) == 1 for part in parts),
-    )
+    tdim = max(dimension(part[1]) for part in parts)
+    parts = [part for part in parts if dimension(part[1]) == tdim]
+    all_points, all_blocks, all_values, centres = zip(*parts, strict=True)
+    if len(set(centres)) > 1:
+        raise damaged(f"{name!r} is point data in one piece, and cell data in another")
+    starts = np.cumsum([0, *map(len, all_points)])
+    blocks = [
+        Block(kind, nodes + start)
+        for own, start in zip(all_blocks, starts, strict=False)
+        for kind, nodes in own
+    ]
+    return from_array(np.concatenate(all_points), blocks, np.concatenate(all_values), centres[0])

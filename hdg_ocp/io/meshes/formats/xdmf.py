@@ -11,24 +11,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdg_ocp.errors import InputError
+from hdg_ocp.io.meshes import polyhedra
 from hdg_ocp.io.meshes.contents import Block, Contents, Kind, are_integers, damaged, dimension
 from hdg_ocp.io.meshes.formats.xdmf_arrays import REWRITE, Document, setting
-from hdg_ocp.io.meshes.rows import leading_run
-from hdg_ocp.io.meshes.tag_arrays import tags_in
+from hdg_ocp.io.meshes.rows import record_starts, row_hashes
+from hdg_ocp.io.meshes.stored_fields import unused_name
+from hdg_ocp.io.meshes.tag_arrays import look_like_tags, tags_in
 from hdg_ocp.io.meshes.text import normalised_name
+from hdg_ocp.runtime.arrays import Indices
 
 # meshio's name for each shape in a TopologyType, and for each code in a mixed topology.
 SHAPE_NAMES = {
     "polyvertex": "vertex", "polyline": "line", "edge": "line",
     "triangle": "triangle", "tri": "triangle", "quadrilateral": "quad", "quad": "quad",
     "tetrahedron": "tetra", "tet": "tetra", "hexahedron": "hexahedron", "hex": "hexahedron",
-    "wedge": "wedge", "pyramid": "pyramid",
+    "wedge": "wedge", "pyramid": "pyramid", "polygon": "polygon",
 }  # fmt: skip
 MIXED_CODES = {
     1: "vertex", 2: "line", 4: "triangle", 5: "quad", 6: "tetra", 7: "pyramid", 8: "wedge",
     9: "hexahedron", 34: "line3", 35: "quad9", 36: "triangle6", 37: "quad8", 38: "tetra10",
     39: "pyramid13", 40: "wedge15", 41: "wedge18", 48: "hexahedron20", 50: "hexahedron27",
 }  # fmt: skip
+POLYGON, POLYHEDRON = 3, 16
+# The ranks of attributes that cannot be tags. OpenGeoSys gives all its attributes the rank None.
+NOT_SCALAR = ("vector", "tensor", "tensor6", "matrix", "globalid")
 
 
 def read_xdmf(path: Path) -> Contents:
@@ -47,17 +53,54 @@ def read_xdmf(path: Path) -> Contents:
             contents.points, first = points, geometry
         if (topology := document.child(grid, "Topology")) is None:
             continue
-        blocks = read_elements(document, topology)
+        blocks, places = read_elements(document, topology)
+        num_tagged = len(contents.tagged)
+        _add_tags(contents, document, grid, blocks, places)
         if dimension(blocks) > dimension(contents.blocks):
             contents.blocks = blocks
-        for attribute in document.children(grid, "Attribute"):
-            rank = setting(attribute, "AttributeType", "Type", default="scalar")
-            if setting(attribute, "Center") == "cell" and rank == "scalar":
-                name = normalised_name(attribute.get("Name", "tags"))
-                contents.tagged += tags_in(
-                    name, blocks, document.array(attribute), contents.warnings
+        elif dimension(blocks) == dimension(contents.blocks) and len(contents.tagged) == num_tagged:
+            if not np.isin(_keys(blocks), _keys(contents.blocks)).all():
+                contents.warnings.append(
+                    f"the grid {grid.get('Name', '')!r} has cells that the first lacks, and they "
+                    "were left out. Write all cells into one <Topology>."
                 )
     return contents
+
+
+def _keys(blocks: list[Block]) -> NDArray[np.uint64]:
+    hashes = [row_hashes(nodes[:, : kind.num_vertices]) for kind, nodes in blocks]
+    return np.concatenate([np.empty(0, dtype=np.uint64), *hashes])
+
+
+def _add_tags(
+    contents: Contents, document: Document, grid: Element, blocks: list[Block], places: Indices
+) -> None:
+    """Add the groups from a grid's cell data."""
+    warnings, dim = contents.warnings, dimension(blocks)
+
+    def add(name: str, values: NDArray) -> None:
+        # Two arrays of one name must not merge their groups.
+        name = unused_name(name, {p.source for p in contents.tagged if p.block.kind.dim == dim})
+        values = values.ravel()[places] if values.size == len(places) else values
+        contents.tagged += tags_in(name, blocks, values, warnings)
+
+    for attribute in document.children(grid, "Attribute"):
+        name, centre = normalised_name(attribute.get("Name", "tags")), setting(attribute, "Center")
+        rank = setting(attribute, "AttributeType", "Type", default="scalar")
+        if centre in ("face", "edge"):
+            warnings.append(f"{name!r} is ignored: give data on a {centre} a grid of their own.")
+        elif centre == "cell" and rank == "scalar":
+            add(name, document.array(attribute))
+        elif centre == "cell" and rank not in NOT_SCALAR:
+            values = document.array(attribute)
+            is_integer = values.dtype.kind in "iu" or "int" in setting(
+                document.children(attribute, "DataItem")[0], "NumberType", "DataType"
+            )
+            if is_integer and values.size == len(places) and look_like_tags(name, values, warnings):
+                add(name, values)
+    for element in document.children(grid, "Set"):
+        name = normalised_name(element.get("Name", ""))
+        warnings.append(f"the <Set> {name!r} gives no group. Write tags as cell data.")
 
 
 def grids_of(document: Document) -> list[tuple[Element, list[Element]]]:
@@ -95,43 +138,74 @@ def _in_rows(values: NDArray, width: int, place: str) -> NDArray:
     return values.reshape(-1, width)
 
 
-def read_elements(document: Document, topology: Element) -> list[Block]:
-    """The elements of a ``Topology``."""
+def read_elements(document: Document, topology: Element) -> tuple[list[Block], Indices]:
+    """The elements of a ``Topology`` by kind, and the place of each of these in the cell data."""
     name = setting(topology, "TopologyType", "Type")
     shape, _, num_nodes = name.partition("_")
-    if name != "mixed" and not (shape in SHAPE_NAMES and (num_nodes or "0").isdecimal()):
-        raise InputError(
-            f"the TopologyType {name!r} is not supported. Use an unstructured mesh of triangles, "
-            "quadrilaterals, tetrahedra or hexahedra."
-        )
+    if name not in ("mixed", "polyhedron") and not (
+        shape in SHAPE_NAMES and (num_nodes or "0").isdecimal()
+    ):
+        raise InputError(f"the TopologyType {name!r} is not supported. Use an unstructured mesh.")
     values, base = document.array(topology), setting(topology, "BaseOffset", default="0")
     if not are_integers(values, 2**53) or base not in ("0", "1"):
         raise damaged("<Topology> lacks a node's number where one belongs")
+    values = values.astype(np.int64)
     if name == "mixed":
-        blocks = _split_mixed(values.astype(np.int64).ravel())
+        parts = _split_mixed(values.ravel())
+    elif name == "polyhedron":
+        stream = values.ravel()
+        lengths = _polyhedron_lengths(stream, np.arange(len(stream)))
+        parts = polyhedra.from_stream(stream, record_starts(lengths, "<Topology>"))
     else:
+        if shape == "polygon":
+            num_nodes = setting(topology, "NodesPerElement", default=str(values.shape[-1]))
         kind = Kind.named(SHAPE_NAMES[shape] + num_nodes)
-        width = max(kind.num_nodes, kind.num_vertices)
-        blocks = [Block(kind, _in_rows(values.astype(np.int64), width, f"<Topology> {name}"))]
+        rows = _in_rows(values, max(kind.num_nodes, kind.num_vertices, 1), f"<Topology> {name}")
+        parts = [(Block(kind, rows), np.arange(len(rows)))]
+    blocks = [block for block, _ in parts]
     found = str(sum(len(block.nodes) for block in blocks))
     if (announced := setting(topology, "NumberOfElements", default=found)) != found:
         raise damaged(f"<Topology> announces {announced!r} elements and holds {found}")
-    return [Block(kind, nodes - int(base)) for kind, nodes in blocks]
+    places = np.concatenate([np.empty(0, dtype=np.int64)] + [own for _, own in parts])
+    return [Block(kind, nodes - int(base)) for kind, nodes in blocks], places
 
 
-def _split_mixed(values: NDArray[np.int64]) -> list[Block]:
-    """The runs of equal elements in a list where each has its code before its nodes."""
-    blocks = []
-    while values.size:
-        code = int(values[0])
-        if code not in MIXED_CODES:
-            raise InputError(f"the mixed <Topology> has the unsupported type {code}. {REWRITE}")
-        kind = Kind.named(MIXED_CODES[code])
-        # Points and lines also state their number of nodes.
-        head = [code, kind.num_nodes] if code <= 2 else [code]
-        run = leading_run(values, head, len(head) + kind.num_nodes)
-        if not run.size:
+def _split_mixed(values: Indices) -> polyhedra.PlacedBlocks:
+    """The elements in a list where each has its code before its nodes."""
+    # Points, lines and polygons also state their number of nodes.
+    is_counted, counts = (values >= 1) & (values <= POLYGON), np.roll(values, -1)
+    # An unknown code takes the rest of the list, and is refused below.
+    lengths = len(values) - np.arange(len(values))
+    for code, name in MIXED_CODES.items():
+        lengths[values == code] = 1 + Kind.named(name).num_nodes
+    lengths[is_counted] = 2 + np.maximum(counts[is_counted], 0)
+    candidates = np.flatnonzero(values == POLYHEDRON)
+    lengths[candidates] = 1 + _polyhedron_lengths(values, candidates + 1)
+    starts, found = record_starts(lengths, "the mixed <Topology>"), []
+    codes, sizes = values[starts], lengths[starts] - 1 - is_counted[starts]
+    if (unknown := codes[~np.isin(codes, [*MIXED_CODES, POLYGON, POLYHEDRON])]).size:
+        raise InputError(f"the mixed <Topology> has the unsupported type {unknown[0]}. {REWRITE}")
+    keys = np.where(codes == POLYHEDRON, 0, 256 * sizes) + codes
+    for key in np.unique(keys).tolist():
+        (size, code), places = divmod(key, 256), np.flatnonzero(keys == key)
+        if code == POLYHEDRON:
+            solids = polyhedra.from_stream(values, starts[places] + 1)
+            found += [(block, places[own]) for block, own in solids]
+            continue
+        kind = Kind.named(MIXED_CODES.get(code, f"polygon{max(size, 3)}"))
+        if kind.num_nodes != size:
             raise damaged(f"a {kind} in the mixed <Topology> has the wrong number of nodes")
-        blocks.append(Block(kind, run[:, len(head) :]))
-        values = values[run.size :]
-    return blocks
+        ends = starts[places] + lengths[starts[places]]
+        found.append((Block(kind, values[ends[:, None] + np.arange(-size, 0)]), places))
+    return found
+
+
+def _polyhedron_lengths(values: Indices, starts: Indices) -> Indices:
+    """How many entries a polyhedron takes, if its number of faces stands at each of ``starts``."""
+    counts, ends = values.take(starts, mode="clip"), starts + 1
+    active = np.flatnonzero(counts <= polyhedra.MOST_FACES)
+    for face in range(polyhedra.MOST_FACES):
+        if not (active := active[(counts[active] > face) & (ends[active] < len(values))]).size:
+            break
+        ends[active] += 1 + np.clip(values[ends[active]], 0, len(values))
+    return ends - starts

@@ -18,6 +18,7 @@ from hdg_ocp.io.meshes.stored_fields import (
     StoredField,
     from_array,
     lagrange,
+    unused_name,
 )
 from hdg_ocp.io.meshes.text import normalised_name
 from hdg_ocp.runtime.arrays import Array
@@ -41,15 +42,20 @@ def xdmf_fields(path: Path) -> FieldSteps:
                 tdim = max(tdim, dim)
     nodal = {each.get("Name") for *_, each in found if setting(each, "Center") != "cell"}
     series: FieldSteps = {}
+    taken: dict[Element, set[str]] = {}
     for dim, time, grid, attribute in found:
         # Grids of lower dimension hold the tags of facets.
-        if dim < tdim or setting(attribute, "Center") in ("grid", "face"):
+        centre = setting(attribute, "Center")
+        is_checkpoint = setting(attribute, "ItemType") == "finiteelementfunction"
+        if dim < tdim or (centre in ("grid", "face", "other") and not is_checkpoint):
             continue
         name = attribute.get("Name", "f")
-        if name in nodal and setting(attribute, "Center") == "cell":
+        if name in nodal and centre == "cell":
             name += CELL_DATA
-        step = Step(time, partial(_load, document, grid, attribute))
-        series.setdefault(normalised_name(name), []).append(step)
+        # Two arrays of one name in a grid are two fields, and not two steps.
+        name = unused_name(normalised_name(name), taken.setdefault(grid, set()))
+        taken[grid].add(name)
+        series.setdefault(name, []).append(Step(time, partial(_load, document, grid, attribute)))
     return series
 
 
@@ -68,11 +74,14 @@ def _load(document: Document, grid: Element, attribute: Element) -> StoredField:
     geometry, topology = document.child(grid, "Geometry"), document.child(grid, "Topology")
     if geometry is None or topology is None:
         raise InputError(f"the field's <Grid> has no mesh in this file. {REWRITE}")
-    points, blocks = read_points(document, geometry), read_elements(document, topology)
+    points, (blocks, places) = read_points(document, geometry), read_elements(document, topology)
     if setting(attribute, "ItemType") == "finiteelementfunction":
         field = _checkpoint(document, attribute, points, cells_of(blocks))
     elif (centre := setting(attribute, "Center", default="node")) in ("node", "cell"):
-        field = from_array(points, blocks, document.array(attribute), on_cells=centre == "cell")
+        values = document.array(attribute)
+        if centre == "cell" and len(blocks) > 1 and not values.size % len(places):
+            values = values.reshape(len(places), -1)[places]
+        field = from_array(points, blocks, values, on_cells=centre == "cell")
     else:
         raise InputError(f"data with the Center {centre!r} are not read. Write them on the nodes.")
     return field._replace(is_tensor=setting(attribute, "AttributeType", "Type") == "tensor")
