@@ -16,6 +16,7 @@ nav:
       - problems.md
       - controls.md
       - time.md
+      - measurements.md
       - meshes.md
       - results.md
       - accuracy.md

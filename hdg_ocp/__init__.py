@@ -20,6 +20,7 @@ from hdg_ocp.io.meshes import read_field, read_mesh
 from hdg_ocp.io.paraview.writing import write
 from hdg_ocp.io.saved.saving import load, save
 from hdg_ocp.io.series import read_series
+from hdg_ocp.io.tables import read_table
 from hdg_ocp.mesh.domain import Domain, Group
 from hdg_ocp.mesh.integrals import l2_norm
 from hdg_ocp.plotting import plot, plot_convergence, plot_history, plot_trade_off
@@ -43,7 +44,7 @@ from hdg_ocp.runtime.parallel import end_all_ranks_on_exceptions as _end_all_ran
 from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
 from hdg_ocp.solution.results import Level, Report, Solution, StateSolution
 from hdg_ocp.solution.statistics import Statistics
-from hdg_ocp.solution.trajectory import Trajectory
+from hdg_ocp.solution.trajectory import Samples, Trajectory
 from hdg_ocp.solver.interface import Solver, solve, solve_state, sweep
 from hdg_ocp.verification.adjoint import TaylorTest, adjoint_defect, taylor_test
 from hdg_ocp.verification.manufactured import Manufactured, manufacture, paper_example
@@ -81,6 +82,7 @@ __all__ = [
     "Postprocessed",
     "Report",
     "Robin",
+    "Samples",
     "Solution",
     "Solver",
     "StabilisationWarning",
@@ -107,6 +109,7 @@ __all__ = [
     "read_field",
     "read_mesh",
     "read_series",
+    "read_table",
     "save",
     "solve",
     "solve_state",

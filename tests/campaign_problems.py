@@ -54,6 +54,16 @@ class Drawn:
             offset=pick(random, [0, 293.15, 293.15, -1e4 * size]),
         )
         self.random, self.limits = random, None
+        self._draw_samples(np.random.default_rng([seed, number, 2]))
+
+    def _draw_samples(self, random):
+        """In time, most sensors are sampled: at the ends, anywhere between, and with gaps."""
+        self.sample_times = None
+        if self.in_time and random.random() < 0.6:
+            times = random.uniform(-0.1, 1.1, pick(random, [1, 4, 30]))
+            self.sample_times = np.append(times.clip(0, 1), random.uniform(0.3, 1))
+            self.gaps = random.choice([0, 0, 0, np.nan], (len(times) + 1, len(self.sensors)))
+            self.gaps[-1, 0] = 0
 
     def _draw_kinds(self, random):
         self.cell, self.degree = pick(random, SPACES)
@@ -262,8 +272,12 @@ class Stated:
 
         if kind == "points":
             points = units.length * drawn.sensors
-            values = wanted(np.pad(points, ((0, 0), (0, 3 - drawn.dim))).T)
-            return hdg.PointTarget(points, values, self.volume)
+            x = np.pad(points, ((0, 0), (0, 3 - drawn.dim))).T
+            if drawn.sample_times is None:
+                return hdg.PointTarget(points, wanted(x), self.volume)
+            times = units.time * drawn.sample_times
+            values, weight = wanted(x, times[:, None]) + drawn.gaps, self.cost_unit / units.state**2
+            return hdg.PointTarget(points, values, weight / len(times), times=times)
         if kind == "wall":
             return hdg.BoundaryTarget(wanted, on=self.wall(0, 1), weight=units.length)
         if kind == "final":

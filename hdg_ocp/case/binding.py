@@ -1,15 +1,15 @@
 """Turning a case's checked values into arguments of a problem, once there is a mesh.
 
 Formulas become UFL expressions or NumPy predicates, names become groups of the mesh, and the files
-of fields and sensors are read.
+of fields, sensors and logs are read.
 """
 
 import re
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -17,24 +17,44 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, STATE, TIME, suggestion
+from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, STATE, TIME
+from hdg_ocp.case.logs import Logs, Readings, side_by_side
 from hdg_ocp.case.operations import Evaluation, variables_of
 from hdg_ocp.case.parts import IN_CELLS, Part
 from hdg_ocp.case.sensors import read_sensors
-from hdg_ocp.case.values import OTHER_CELLS, FieldInFile, Formula, TimeFormula, located
+from hdg_ocp.case.values import (
+    IN_FILE,
+    IN_TABLE,
+    OTHER_CELLS,
+    ColumnInFile,
+    FieldInFile,
+    Formula,
+    InFile,
+    TimeFormula,
+    located,
+)
+from hdg_ocp.condensation.broken import broken_function
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.files import errors_prefixed
 from hdg_ocp.io.meshes import read_field
+from hdg_ocp.io.meshes.paths import errors_naming
 from hdg_ocp.io.meshes.text import normalised_name
+from hdg_ocp.io.messages import suggestion
 from hdg_ocp.io.series import read_series
+from hdg_ocp.io.tables import Table
 from hdg_ocp.mesh.domain import Domain, Predicate
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.parts import numbers
 from hdg_ocp.problem.state_symbol import state
-from hdg_ocp.problem.time_dependence import time
-from hdg_ocp.runtime.parallel import collective
+from hdg_ocp.problem.time_dependence import NEEDS_TIME, Series, check_times, time
+from hdg_ocp.runtime.parallel import on_first_rank, warn
 
 NORMAL_TOLERANCE = 1e-6
+Found = TypeVar("Found")
+
+
+def _are_columns(value: Any) -> bool:
+    return isinstance(value, list) and isinstance(value[0], ColumnInFile)
 
 
 class Binding:
@@ -43,11 +63,19 @@ class Binding:
     Args:
         domain: The mesh with its groups.
         folder: The folder that the case's paths are relative to.
-        in_time: Whether the problem is transient, so that formulas may use t.
+        duration: That of a problem in time, whose formulas may use t.
+        start: The time in the case's logs at which the problem starts, if it is given.
     """
 
-    def __init__(self, domain: Domain, folder: Path = Path(), in_time: bool = False) -> None:
-        self._in_time = in_time
+    def __init__(
+        self,
+        domain: Domain,
+        folder: Path = Path(),
+        duration: float | None = None,
+        start: float | str | None = None,
+    ) -> None:
+        self._in_time, self._duration = duration is not None, duration or 0
+        self._logs = Logs(duration, start)
         self._domain, self._grid, self._folder = domain, domain.grid, folder
         self._coordinates = COORDINATES[: self._grid.tdim]
 
@@ -61,7 +89,9 @@ class Binding:
         if isinstance(value, Formula):
             return self._expression(value, on_facets)
         if isinstance(value, FieldInFile):
-            return self._field(value)
+            return self._scaled(self._field(value), value, on_facets)
+        if isinstance(value, ColumnInFile):
+            return self._scaled(self._series(value), value, on_facets)
         if isinstance(value, Part):
             return self._part(value)
         if isinstance(value, dict):
@@ -82,6 +112,59 @@ class Binding:
             step = -1 if stored.step is None else stored.step
             return read_field(path, self._domain, stored.name, step=step)
 
+    def _scaled(self, function: Any, stored: InFile, on_facets: bool) -> Any:
+        """A function from a file, times its ``scale`` and plus its ``offset``."""
+        scale, offset = (
+            self._expression(own, on_facets)
+            if isinstance(own, Formula)
+            else Number(self._grid, own)
+            for own in (stored.scale, stored.offset)
+        )
+        if stored.scale != 1:
+            function = scale * function
+        if stored.offset == 0:
+            return function
+        if function.ufl_shape:
+            raise InputError(f"{stored.key}.offset: only a scalar takes one. Leave it out.")
+        return function + offset
+
+    def _from_table(self, stored: InFile, key: str, read: Callable[[Table], Found]) -> Found:
+        """What the first rank reads in a table, with the remarks on it logged."""
+        comm, path = self._grid.comm, located(stored.file, self._folder)
+
+        def work() -> Found:
+            with errors_naming(path):
+                found = read(table := self._logs.table(path))
+            table.log(comm)
+            return found
+
+        with errors_prefixed(f"{key}: "):
+            return on_first_rank(comm, work)
+
+    def _need_time(self, stored: ColumnInFile) -> None:
+        if not self._in_time:
+            raise InputError(f"{stored.key} is a column of a log, which {NEEDS_TIME}")
+
+    def _curve(self, stored: ColumnInFile) -> Readings:
+        self._need_time(stored)
+        return self._from_table(stored, stored.key, lambda table: self._logs.curve(table, stored))
+
+    def _series(self, stored: ColumnInFile) -> Series:
+        """A column as a datum that is the same everywhere."""
+        times, values = self._curve(stored)
+        return Series(broken_function(self._grid.mesh, 0), times, values[:, None])
+
+    def _numbers(self, value: Any, key: str) -> Any:
+        """The Python object for what ``values.numbers`` read: a column becomes a ``lambda t``."""
+        if isinstance(value, list):
+            return [self._numbers(part, key) for part in value]
+        if not isinstance(value, ColumnInFile):
+            return self.datum(value, key, False)
+        times, values = self._curve(value)
+        warn(self._grid.comm, check_times(times, value.key, self._duration))
+        values = value.scaled(values)
+        return lambda t: np.interp(t, times, values)
+
     def _part(self, part: Part) -> Any:
         on_facets = part.kind not in IN_CELLS
         arguments: dict[str, Any] = {}
@@ -89,26 +172,58 @@ class Binding:
             key = f"{part.key}.{name}"
             if name == "on":
                 arguments[name] = [self._region(each, key, on_facets) for each in value]
+            elif name in IN_FILE | IN_TABLE or (name == "values" and _are_columns(value)):
+                arguments[name] = value
+            elif name in part.numbers:
+                arguments[name] = self._numbers(value, key)
             else:
                 arguments[name] = self.datum(value, key, on_facets)
         if "file" in arguments:
-            arguments = self._with_sensors(part.key, **arguments)
+            arguments = self._with_sensors(part.key, arguments)
+        names = arguments.pop("names", None)
+        if _are_columns(arguments.get("values")):
+            arguments |= self._samples(
+                part.key, arguments["values"], len(arguments["points"]), names
+            )
         return part.kind(**arguments)
 
-    def _with_sensors(
-        self, key: str, file: str, column: str | None = None, **given: Any
+    def _with_sensors(self, key: str, given: dict[str, Any]) -> dict[str, Any]:
+        """A ``PointTarget``'s arguments, with those from its file. Two weights multiply."""
+        of_file = {name: given.pop(name) for name in IN_FILE | IN_TABLE if name in given}
+        stored, dim = ColumnInFile.of(key, **of_file), self._grid.tdim
+        found = self._from_table(
+            stored,
+            f"{key}.file",
+            lambda table: read_sensors(self._logs, table, stored, dim, "values" not in given),
+        )
+        if "weight" in found and "weight" in given:
+            weights = numbers(given["weight"], len(found["points"]), f"{key}.weight", "sensors")
+            given["weight"] = weights * found["weight"]
+        return found | given
+
+    def _samples(
+        self, key: str, logs: list[ColumnInFile], count: int, names: list[str] | None
     ) -> dict[str, Any]:
-        """A ``PointTarget``'s arguments, with those from its CSV file. Two weights multiply."""
-        comm, found = self._grid.comm, None
-        with errors_prefixed(f"{key}.file: "), collective(comm):
-            if comm.rank == 0:
-                path = located(file, self._folder)
-                found = read_sensors(path, self._grid.tdim, column, "values" not in given)
-        arguments = comm.bcast(found)
-        if "weight" in arguments and "weight" in given:
-            weights = numbers(given["weight"], len(arguments["weight"]), f"{key}.weight", "sensors")
-            given["weight"] = weights * arguments["weight"]
-        return arguments | given
+        """The ``times`` and ``values`` of some sensors, by their order or else by their names."""
+        is_named = len(logs) == 1 and len(logs[0].columns) < min(count, 2)
+
+        def read(stored: ColumnInFile, table: Table) -> list[Readings]:
+            if names and is_named:
+                found = self._logs.by_sensor(table, stored, names)
+            else:
+                found = [self._logs.quantity(table, stored, c) for c in stored.columns or [None]]
+            found = self._logs.within(table, found)
+            return [Readings(times, stored.scaled(values)) for times, values in found]
+
+        self._need_time(logs[0])
+        series = [s for log in logs for s in self._from_table(log, log.key, partial(read, log))]
+        if len(series) != count:
+            raise InputError(
+                f"{key}.values: there are {count} sensors and {len(series)} columns. Give one for "
+                'each, as in column = ["T1", "T2"].'
+            )
+        with errors_prefixed(f"{key}.values: "):
+            return side_by_side(series)._asdict()
 
     def _by_region(self, pieces: dict[str, Any], key: str, on_facets: bool) -> dict[Any, Any]:
         """A piecewise datum, as a dict from groups of cells to their values."""

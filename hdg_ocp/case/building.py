@@ -55,7 +55,7 @@ def build_problem(
     """Make or read the mesh of a case, and state its problem there."""
     with naming_keys(case):
         domain = _domain(case, comm, check_memory)
-        binding = Binding(domain, case.path.parent, case.in_time)
+        binding = _binding(case, domain)
         arguments = {
             key: binding.datum(value, key, on_facets=key == "boundary")
             for key, value in case.problem.items()
@@ -65,12 +65,16 @@ def build_problem(
 
 def solver_options(case: Case, domain: Domain) -> dict[str, Any]:
     """The arguments of ``Solver`` that a case gives."""
-    options, binding = dict(case.solver), Binding(domain, case.path.parent, case.in_time)
+    options, binding = dict(case.solver), _binding(case, domain)
     with naming_keys(case):
         for key in ("tau", "tau_2"):
             if key in options:
                 options[key] = binding.datum(options[key], f"solver.{key}", on_facets=True)
     return options
+
+
+def _binding(case: Case, domain: Domain) -> Binding:
+    return Binding(domain, case.path.parent, case.problem.get("duration"), case.start)
 
 
 def _domain(case: Case, comm: MPI.Intracomm, check_memory: bool) -> Domain:

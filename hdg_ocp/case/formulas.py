@@ -4,12 +4,10 @@ Python's ``ast`` parses the text, and nothing in it is executed. operations.py e
 """
 
 import ast
-import difflib
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
 from functools import reduce
 from itertools import pairwise
 
@@ -18,6 +16,7 @@ import numpy as np
 from hdg_ocp.case.operations import FUNCTIONS, OPERATIONS, Node, Tree, is_condition
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.files import errors_prefixed
+from hdg_ocp.io.messages import excerpt, suggestion
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
@@ -50,20 +49,6 @@ _SYNTAX_HINTS = {
     r"\b0\d": "Write numbers without leading zeros.",
     r"[\d)] ?[A-Za-z(]|\w \w": "Write * between factors, as in 2*x, and numbers without a unit.",
 }
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence for an error that suggests the closest known word, or lists all of them."""
-    by_lower = {name.lower(): name for name in known}
-    for close in difflib.get_close_matches(word.strip().lower(), by_lower, n=1):
-        return f"Did you mean {by_lower[close]!r}?"
-    return f"Choose from {', '.join(by_lower.values())}."
-
-
-def excerpt(value: object) -> str:
-    """The ``repr`` of a value, shortened for an error message."""
-    text = repr(value)
-    return text if len(text) <= 70 else text[:67] + "..."
 
 
 def parse(text: str, *, condition: bool = False) -> Tree:

@@ -47,10 +47,11 @@ SENSORS: dict[str, Reader] = {
         list_of(values.number, "coordinates, as in points = [[0.5, 0.5]]"),
         'points, such as [[0.5, 0.5]], or else file = "sensors.csv"',
     ),
-    "values": values.numbers,
+    "values": values.sensor_values,
     "weight": values.numbers,
-    "file": values.path,
-    "column": values.text,
+    "times": list_of(values.number, "times"),
+    **values.IN_FILE,
+    **values.IN_TABLE,
 }
 
 
@@ -62,11 +63,13 @@ class Part:
         kind: The class to build, such as ``Dirichlet``.
         key: The table's key in the case, for errors.
         arguments: The checked values of the table's keys.
+        numbers: The keys that hold numbers, which may follow the time, and not fields.
     """
 
     kind: type
     key: str
     arguments: dict[str, Any]
+    numbers: frozenset[str] = frozenset()
 
 
 def read(
@@ -100,13 +103,24 @@ def _part(value: Any, key: str, kinds: tuple[type, ...], advice: Mapping[str, st
     if kind is PointTarget:
         readers |= SENSORS
         required = [] if "file" in value else required
-        _check_sensor_keys(value.keys(), key)
+        _check_sensor_keys(value, key)
     arguments = table(value, key, {"type": read_type, **readers}, required, advice)
     arguments.pop("type", None)
-    return Part(kind, key, arguments)
+    numbers = frozenset(name for name in arguments if readers[name] is values.numbers)
+    return Part(kind, key, arguments, numbers)
 
 
-def _check_sensor_keys(given: Any, key: str) -> None:
-    for one, other in (("file", "points"), ("column", "values"), ("column", "points")):
-        if one in given and other in given:
-            raise InputError(f"{key}: give {one} or {other}, not both.")
+def _check_sensor_keys(given: Mapping[str, Any], key: str) -> None:
+    """Refuse the keys that describe a file of sensors where they would have no effect."""
+    in_values = 'For a log without coordinates, write values = { file = "...", column = ["..."] }.'
+    if "file" in given and "points" in given:
+        raise InputError(f"{key}: give file or points, not both. {in_values}")
+    for name in sorted(given.keys() & {*values.IN_FILE, *values.IN_TABLE} - {"file"}):
+        for other in ("values", "points"):
+            if other in given:
+                raise InputError(f"{key}: give {name} or {other}, not both. {in_values}")
+    parts = given.get("values", [{}])
+    if "times" in given and any(
+        isinstance(p, dict) for p in (parts if type(parts) is list else [parts])
+    ):
+        raise InputError(f"{key}.times: values from a file have their own times. Leave these out.")

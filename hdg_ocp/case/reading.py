@@ -37,6 +37,7 @@ class Case:
         accuracy: ``tolerance``, ``max_unknowns`` and ``estimate``, as far as they are given.
         folder: Where the results go.
         picture: Whether the results include a picture.
+        start: The time in the case's logs at which the problem starts, if it is given.
     """
 
     path: Path
@@ -47,6 +48,7 @@ class Case:
     accuracy: dict[str, Any]
     folder: Path
     picture: bool
+    start: float | str | None = None
 
     @property
     def in_time(self) -> bool:
@@ -88,7 +90,8 @@ def parse_case(text: str, path: Path) -> Case:
     folder = values.located(output.get("folder", f"results/{path.stem}"), path.parent)
     accuracy = {key: solver.pop(key) for key in ACCURACY if key in solver}
     _take_time(found, solver, accuracy)
-    return Case(path, text, domain, found, solver, accuracy, folder, output.get("picture", True))
+    picture, start = output.get("picture", True), found.pop("start", None)
+    return Case(path, text, domain, found, solver, accuracy, folder, picture, start)
 
 
 def _take_time(problem: dict[str, Any], solver: dict[str, Any], accuracy: dict[str, Any]) -> None:
@@ -212,6 +215,7 @@ TIME: dict[str, Reader] = {
     "initial": datum,
     "capacity": datum,
     "memory": values.number,
+    "start": values.instant,
 }
 OUTPUT: dict[str, Reader] = {"folder": values.path, "picture": values.switch}
 CASE: dict[str, Reader] = {

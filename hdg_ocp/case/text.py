@@ -4,16 +4,16 @@ Slips with one possible meaning, such as ``.5`` or typographic quotes, are repai
 syntax errors the message gives a hint.
 """
 
-import json
 import re
 import tomllib
 import unicodedata
 from pathlib import Path
 from typing import Any
 
-from hdg_ocp.case.formulas import DECIMAL_COMMA, excerpt
+from hdg_ocp.case.formulas import DECIMAL_COMMA
 from hdg_ocp.errors import InputError
-from hdg_ocp.runtime.parallel import logger
+from hdg_ocp.io.messages import excerpt
+from hdg_ocp.io.text_files import as_text
 
 MAX_BYTES = 2**18
 MAX_REPAIRS = 500
@@ -66,16 +66,6 @@ def read_text(path: Path) -> str:
     if "\x00" in (text := as_text(raw, path)):
         raise InputError("this is no text file. Give a case, such as `hdg-ocp init` writes.")
     return text
-
-
-def as_text(raw: bytes, path: Path) -> str:
-    """Decode a file's bytes as UTF-8, UTF-16 or UTF-32, or else as Windows-1252 with a warning."""
-    try:
-        text = raw.decode(json.detect_encoding(raw)).encode().decode()
-    except UnicodeError:
-        logger.warning("%s is not in UTF-8, so it was read as Windows-1252 (Latin-1).", path)
-        text = raw.decode("cp1252", errors="replace")
-    return re.sub("\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x00\x1a")
 
 
 def parse_toml(text: str) -> dict[str, Any]:

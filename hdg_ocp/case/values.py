@@ -6,21 +6,27 @@ converted value, or raises an ``InputError`` that begins with the key.
 
 import math
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import date, time
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
-from hdg_ocp.case.formulas import TIME, excerpt, parse, suggestion
+from hdg_ocp.case.formulas import TIME, parse
 from hdg_ocp.case.operations import Tree, variables_of
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.files import errors_prefixed
 from hdg_ocp.io.meshes.text import normalised_name
+from hdg_ocp.io.messages import excerpt, suggestion
+from hdg_ocp.io.tables.stamps import stamp_kind
+from hdg_ocp.problem.controls import SCHEDULES
 
 Reader: TypeAlias = Callable[[Any, str], Any]
 
 # In data by region, the key for the cells that no other key names.
 OTHER_CELLS = "*"
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".lvm", ".xls", ".xlsx")
 
 
 @dataclass(frozen=True)
@@ -37,13 +43,52 @@ class TimeFormula(Formula):
 
 
 @dataclass(frozen=True)
-class FieldInFile:
-    """A field in a file, and the key that names it."""
+class InFile:
+    """A datum that is ``offset`` + ``scale`` times what a file holds, and the key that names it."""
 
     key: str
     file: str
+    scale: float | Formula = 1.0
+    offset: float | Formula = 0.0
+
+    def scaled(self, values: Any) -> Any:
+        """The datum for some of the file's values, where only numbers may scale it."""
+        for name, factor in (("scale", self.scale), ("offset", self.offset)):
+            if isinstance(factor, Formula):
+                raise InputError(f"{self.key}.{name} must be a number here, and is a formula.")
+        return self.offset + self.scale * values
+
+
+@dataclass(frozen=True)
+class FieldInFile(InFile):
+    """A field in a file, by its name, and one of its steps."""
+
     name: str | None = None
     step: int | None = None
+
+
+@dataclass(frozen=True)
+class ColumnInFile(InFile):
+    """One or more columns of a table, which follow its column of times.
+
+    Attributes:
+        columns, time: Their names, where the case gives them.
+        time_scale: The factor on the times, if the case gives one.
+        rows: Only the rows count that have these words or numbers in these columns.
+        schedule: What the quantity is between the rows.
+    """
+
+    columns: tuple[str, ...] = ()
+    time: str | None = None
+    time_scale: float | None = None
+    rows: Mapping[str, str | float] = field(default_factory=dict)
+    schedule: str = "linear"
+
+    @classmethod
+    def of(cls, key: str, column: str | list[str] | None = None, **others: Any) -> Self:
+        """From the checked values of a case's keys."""
+        columns = [column] if isinstance(column, str) else column or []
+        return cls(key, columns=tuple(columns), **others)
 
 
 def refusal(value: Any, key: str, wanted: str) -> InputError:
@@ -75,10 +120,12 @@ def number(value: Any, key: str) -> float:
 def numbers(value: Any, key: str) -> Any:
     """Read one number for all shapes or sensors, or a list with a number for each.
 
-    A number may be infinite, or be a formula of the time.
+    A number may be infinite, be a formula of the time, or be a column of a table.
     """
 
-    def read(part: Any, key: str) -> float | TimeFormula:
+    def read(part: Any, key: str) -> float | TimeFormula | ColumnInFile:
+        if isinstance(part, dict) and "file" in part:
+            return column_in_file(part, key)
         found = None if isinstance(part, list | dict) else scalar(part, key)
         if isinstance(found, Formula) and variables_of(found.tree) == {TIME}:
             return TimeFormula(found.tree, key)
@@ -178,11 +225,59 @@ def _step(value: Any, key: str) -> int:
     return int(found)
 
 
+def instant(value: Any, key: str) -> float | str:
+    """Read a number, or a clock time or a date with a time, which stay text."""
+    if isinstance(value, date | time):
+        value = value.isoformat()
+    if isinstance(value, str) and stamp_kind(value.strip()):
+        if re.match(r"\d\d?[-/]\d", value.strip()):  # The day or the month may come first.
+            raise refusal(value, key, 'a date in the form "2024-12-31 23:59:59"')
+        return value.strip()
+    return number(value, key)
+
+
+def _rows(value: Any, key: str) -> dict[str, str | float]:
+    if not isinstance(value, dict):
+        raise refusal(value, key, 'a table such as { sensor = "A" }')
+    return {
+        name: part if isinstance(part, str) else number(part, f"{key}.{name}")
+        for name, part in value.items()
+    }
+
+
+def _names(value: Any, key: str) -> list[str]:
+    return list_of(text, "names")(value, key) if isinstance(value, list) else [text(value, key)]
+
+
+IN_FILE: dict[str, Reader] = {"file": path, "scale": scalar, "offset": scalar}
+IN_TABLE: dict[str, Reader] = {"column": text, "time": text, "time_scale": positive}
+
+
+def column_in_file(value: Any, key: str) -> ColumnInFile:
+    """Read a column of a table, as a function of the time."""
+    readers = IN_FILE | IN_TABLE | {"rows": _rows, "schedule": one_of(*SCHEDULES)}
+    return ColumnInFile.of(key, **table(value, key, readers, ["file"]))
+
+
+def sensor_values(value: Any, key: str) -> Any:
+    """Read the sensors' ``numbers``, or a row of them for each time, or columns of samples."""
+    parts = value if isinstance(value, list) else [value]
+    if parts and all(isinstance(part, list) for part in parts):
+        return [numbers(row, f"{key}[{i}]") for i, row in enumerate(parts)]
+    if not any(isinstance(part, dict) for part in parts):
+        return numbers(value, key)
+    readers = IN_FILE | IN_TABLE | {"rows": _rows, "column": _names}
+    keys = [f"{key}[{i}]" for i in range(len(parts))] if isinstance(value, list) else [key]
+    pairs = zip(parts, keys, strict=True)
+    return [ColumnInFile.of(own, **table(part, own, readers, ["file"])) for part, own in pairs]
+
+
 def tensor(value: Any, key: str, rank: int = 2) -> Any:
-    """Read a scalar, vector or matrix of numbers and formulas, or a field in a file."""
+    """Read a scalar, vector or matrix of numbers and formulas, or a field or column in a file."""
     if names_a_file(value):
-        readers: dict[str, Reader] = {"file": path, "name": text, "step": _step}
-        return FieldInFile(key, **table(value, key, readers))
+        if value.keys() & IN_TABLE.keys() or value["file"].lower().endswith(TABLE_SUFFIXES):
+            return column_in_file(value, key)
+        return FieldInFile(key, **table(value, key, IN_FILE | {"name": text, "step": _step}))
     if isinstance(value, list) and value and rank:
         return tuple(tensor(part, f"{key}[{i}]", rank - 1) for i, part in enumerate(value))
     return scalar(value, key)

@@ -96,6 +96,21 @@ def _with_histories(report: dict[str, Any], trajectory: hdg.Trajectory) -> dict[
         "control_range": report["controls"][0]["range"],
         "peak": {"state": float(ranges[n, 1]), "time": float(trajectory.times[n])},
         "time": histories,
+        "samples": [_sample_entry(samples) for samples in trajectory.samples],
+    }
+
+
+def _sample_entry(samples: hdg.Samples) -> dict[str, Any]:
+    """A target's samples, and for each sensor how far its readings are from them."""
+    deviations = np.ma.masked_invalid(samples.readings - samples.values)
+    return {
+        "sensors": samples.sensors.tolist(),
+        "times": samples.times.tolist(),
+        "values": np.ma.masked_invalid(samples.values).tolist(),  # A gap becomes null.
+        "readings": samples.readings.tolist(),
+        "count": deviations.count(axis=0).tolist(),
+        "rms_deviation": np.ma.sqrt((deviations**2).mean(axis=0)).tolist(),
+        "greatest_deviation": abs(deviations).max(axis=0).tolist(),
     }
 
 

@@ -20,6 +20,14 @@ from hdg_ocp.runtime.parallel import collective, format_point
 # others are how far outside a point may lie: curved cells only approximate the true boundary.
 TOUCHING, OUTSIDE_STRAIGHT, OUTSIDE_CURVED = 1e-8, 1e-6, 2e-3
 NEWTON_STEPS = 20
+# Facets whose normals differ by more than this many degrees meet at an edge, not on a round wall.
+ROUND_DEGREES = 61
+
+
+class PointsOutside(InputError):
+    """Some points do not lie in the mesh. ``lost`` holds their numbers."""
+
+    lost: Indices
 
 
 def checked_points(grid: Grid, given: Any, name: str) -> Array:
@@ -73,11 +81,13 @@ class Probes:
         lost = np.flatnonzero(nearest > (OUTSIDE_CURVED if is_curved else OUTSIDE_STRAIGHT))
         if lost.size:
             where = "outside the mesh" if facets is None else "on none of this field's facets"
-            raise InputError(
+            error = PointsOutside(
                 f"{name}[{lost[0]}] = {format_point(points[lost[0], : grid.tdim])} lies {where}"
                 + (f", as do {lost.size - 1} more" if lost.size > 1 else "")
                 + f". The mesh spans {grid.describe_extent()}: check the point and its unit."
             )
+            error.lost = lost
+            raise error
         touches = distance <= nearest[point] + TOUCHING
         self.point, self.cell, self._reference = point[touches], cell[touches], reference[touches]
         self.counts = self._comm.allreduce(np.bincount(self.point, minlength=len(points)))
@@ -98,6 +108,79 @@ class Probes:
         basis = self.basis(function.ufl_element().basix_element)
         values = values_of(function, self.cell).reshape(*basis.shape, *function.ufl_shape)
         return self.mean(np.einsum("cn,cn...->c...", basis, values))
+
+
+def onto_round_walls(grid: Grid, points: Array, lost: Indices) -> Array:
+    """Some points, with those ``lost`` ones moved onto the mesh that a round wall may pass through.
+
+    Such a wall bulges over a straight facet by about an eighth of the depth to which the facet's
+    neighbours fall away behind it. Twice that is allowed, so nothing on a flat wall. Collective.
+    """
+    if compat.coordinate_element(grid.mesh).degree > 1:
+        return points
+    cells, sides = np.nonzero(grid.on_boundary[grid.cell_facets])
+    facets = grid.cell_facets[cells, sides]
+    corners = grid.corners(grid.tdim - 1, facets)
+    normals = _normals(corners, corners[:, 0] - grid.corners(grid.tdim, cells).mean(axis=1))
+
+    # For each point, this rank's nearest facet: the distance, the foot, the normal and the corners.
+    msh, own = grid.facet_mesh, np.full((len(lost), 7 + 3 * corners.shape[1]), np.inf)
+    rows = grid.facet_cells[facets].astype(np.int32)
+    point, row = _candidates(msh, rows, points[lost], 0.25)
+    if len(point):
+        facet = np.argsort(rows)[np.searchsorted(np.sort(rows), row)]
+        reference = _pull_back(msh, row, points[lost][point])[0].clip(0, 1)
+        if corners.shape[1] == 3:
+            reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
+        basis = tabulate(compat.coordinate_element(msh), 0, reference)[0]
+        feet = np.einsum("cn,cnx->cx", basis, corners[facet])
+        distances = np.linalg.norm(feet - points[lost][point], axis=1)
+        found = np.column_stack(
+            [distances, feet, normals[facet], corners[facet].reshape(len(facet), -1)]
+        )
+        order = np.lexsort((distances, point))
+        near, first = np.unique(point[order], return_index=True)
+        own[near] = found[order[first]]
+    every = np.array(grid.comm.allgather(own))
+    best = every[every[:, :, 0].argmin(axis=0), np.arange(len(lost))]
+    lost, best = lost[is_near := np.isfinite(best[:, 0])], best[is_near]
+
+    theirs = best[:, 7:].reshape(len(best), corners.shape[1], 3)
+    depths = _fall_of_neighbours(theirs, best[:, 4:7], corners, normals)
+    grid.comm.Allreduce(MPI.IN_PLACE, depths, op=MPI.MAX)
+    moved, is_on_wall = points.copy(), best[:, 0] <= depths / 4
+    moved[lost[is_on_wall]] = best[is_on_wall, 1:4]
+    return moved
+
+
+def _normals(corners: Array, outward: Array) -> Array:
+    """The unit normals of some straight facets, on the side of some directions."""
+    second = corners[:, 2] - corners[:, 0] if corners.shape[1] > 2 else np.array([0, 0, 1.0])
+    normals = np.cross(corners[:, 1] - corners[:, 0], second)
+    signs = np.sign((normals * outward).sum(axis=1))
+    return normals * (signs / np.linalg.norm(normals, axis=1))[:, None]
+
+
+def _fall_of_neighbours(corners: Array, normals: Array, others: Array, theirs: Array) -> Array:
+    """For some facets, how far the ``others`` that continue each of them reach behind its plane.
+
+    A neighbour shares a corner, and one that is smaller counts as if it were as large.
+    """
+    from scipy import sparse  # Slow to load.
+
+    both, depths = np.concatenate([corners, others]), np.zeros(len(corners))
+    if not (len(corners) and len(others)):
+        return depths
+    vertices = np.unique(both.reshape(-1, 3), axis=0, return_inverse=True)[1].ravel()
+    starts = both.shape[1] * np.arange(len(both) + 1)
+    incidence = sparse.csr_array((np.ones(len(vertices)), vertices, starts))
+    facet, other = (incidence[: len(corners)] @ incidence[len(corners) :].T).nonzero()
+    behind = np.einsum("cnx,cx->cn", corners[facet, :1] - others[other], normals[facet]).max(axis=1)
+    sizes = np.linalg.norm(np.ptp(both, axis=1), axis=1)
+    behind *= np.maximum(sizes[facet] / sizes[len(corners) + other], 1)
+    is_round = (normals[facet] * theirs[other]).sum(axis=1) > np.cos(np.radians(ROUND_DEGREES))
+    np.maximum.at(depths, facet[is_round], behind[is_round])
+    return depths
 
 
 def _candidates(msh: mesh.Mesh, cells: Any, points: Array, margin: float) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ from hdg_ocp.plotting.walls import draw_wall
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.paths import PathLike
 from hdg_ocp.solution.sampling import ResultFields, control_name
-from hdg_ocp.solution.trajectory import Trajectory, extremes
+from hdg_ocp.solution.trajectory import Samples, Trajectory, extremes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,19 +32,24 @@ GUIDES: dict[str, dict[str, Any]] = {
 }
 # A limit is drawn if it comes within this many ranges of the curves.
 FAR = 2
+# A sensor with more samples than this gets small marks.
+FEW_SAMPLES = 40
+DEVIATIONS = "readings - measurements"
 EXTREMES = ("least", "greatest")
 
 
 class _Curves(NamedTuple):
     """The curves of one panel, as columns, with any labels and any control's schedule for each.
 
-    Its ``guides`` are the targets and the limits.
+    Its ``guides`` are the targets and the limits. Its ``samples`` are marked in the colours of
+    their sensors' curves.
     """
 
     values: Array
     labels: Sequence[str] = ()
     schedules: Sequence[str | None] = ()
     guides: Mapping[str, Array] = {}
+    samples: Sequence[Samples] = ()
 
 
 def _ranges(trajectory: Trajectory) -> dict[str, Array]:
@@ -73,7 +78,10 @@ def plot_timeline(
     scenes = {t: _scene(trajectory, t, plane, ranges) for t in times[-1] * np.array(SNAPSHOTS)}
     histories = {"state": _Curves(ranges["state"], EXTREMES)}
     if trajectory.readings.size:
-        histories["readings"] = _Curves(trajectory.readings)
+        histories["readings"] = _Curves(trajectory.readings, samples=trajectory.samples)
+    if trajectory.samples:
+        deviations = [replace(own, values=own.readings - own.values) for own in trajectory.samples]
+        histories[DEVIATIONS] = _Curves(np.empty((len(times), 0)), samples=deviations)
     of_amplitudes = []
     for index, control in enumerate(trajectory.last.snapshot.controls):
         of_amplitudes += [control.schedule] * control.amplitudes.size
@@ -115,16 +123,22 @@ def _draw(
     figure.set_size_inches(max(columns * (width + 1.5), 3.5 * len(histories)), 2.6 + height)
     parts = figure.add_gridspec(2, 1, height_ratios=[2.4, height])
     cells = parts[0].subgridspec(1, len(histories))
-    for place, (name, (curves, labels, schedules, guides)) in enumerate(histories.items()):
+    for place, (name, (curves, labels, schedules, guides, samples)) in enumerate(histories.items()):
         axes = figure.add_subplot(cells[place])
         for index, curve in enumerate(curves.T):
             style = "steps-post" if schedules and schedules[index] == "constant" else "default"
-            axes.plot(times, curve, label=labels[index] if labels else str(index), drawstyle=style)
-        _draw_guides(axes, times, guides, curves)
-        axes.set(title=name, xlabel="t", ylabel=units.get(name, ""), xlim=times[[0, -1]])
+            label = labels[index] if labels else str(index)
+            axes.plot(*_through_samples(times, curve, index, samples), label=label, drawstyle=style)
+        if guides:
+            _draw_guides(axes, times, guides, curves)
+        keys = _draw_samples(axes, samples)
+        unit = units.get(name, units.get("readings", "") if name == DEVIATIONS else "")
+        axes.set(title=name, xlabel="t", ylabel=unit, xlim=times[[0, -1]])
         axes.grid(alpha=0.3)
-        if curves.shape[1] <= MAX_NAMED:
-            axes.legend(fontsize="small")
+        if name == DEVIATIONS:
+            axes.axhline(0, color="k", lw=0.8)
+        elif curves.shape[1] <= MAX_NAMED:
+            axes.legend(handles=axes.get_legend_handles_labels()[0] + keys, fontsize="small")
     cells = parts[1].subgridspec(rows, columns)
     for i, name in enumerate(names):
         for j, (t, scene) in enumerate(scenes.items()):
@@ -148,6 +162,31 @@ def _draw_guides(axes: Any, times: Array, guides: Mapping[str, Array], curves: A
             is_final = not np.isfinite(column[:-1]).any()
             style: dict[str, Any] = {"marker": "o", "clip_on": False} if is_final else {}
             axes.plot(times, column, label=None if index else label, **GUIDES[label], **style)
+
+
+def _through_samples(times: Array, curve: Array, sensor: int, samples: Sequence[Samples]) -> Array:
+    """The times and values of a sensor's curve, with its readings inside the steps added."""
+    points = [np.array([times, curve])]
+    for own in samples:
+        points += [
+            np.array([own.times, inside]) for inside in own.readings.T[own.sensors == sensor]
+        ]
+    return (joined := np.hstack(points))[:, joined[0].argsort(kind="stable")]
+
+
+def _draw_samples(axes: Any, samples: Sequence[Samples]) -> list[Any]:
+    """Mark each sample, in the colour of its sensor. Returns any entry for the legend."""
+    from matplotlib.lines import Line2D  # Slow to load.
+
+    for own in samples:
+        for sensor, values in zip(own.sensors, own.values.T, strict=True):
+            is_few = np.isfinite(values).sum() <= FEW_SAMPLES
+            style = {"ms": 4.5, "mfc": "none"} if is_few else {"ms": 2.5, "mew": 0, "alpha": 0.45}
+            axes.plot(
+                own.times, values, "o", color=f"C{sensor}", clip_on=False, zorder=1.8, **style
+            )
+    key = Line2D([], [], color="0.3", ls="", marker="o", ms=4.5, mfc="none", label="measured")
+    return [key] if samples else []
 
 
 def animate(

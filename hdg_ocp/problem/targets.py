@@ -1,6 +1,6 @@
 """The kinds of target, each of which says what it costs, and their terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,16 +8,18 @@ from ufl.core.expr import Expr
 
 from hdg_ocp.errors import InputError, concerning, refusal
 from hdg_ocp.mesh.domain import Where
-from hdg_ocp.mesh.probes import Probes, checked_points
+from hdg_ocp.mesh.probes import PointsOutside, Probes, checked_points, onto_round_walls
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import Role
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.parts import Datum, Immutable
+from hdg_ocp.problem.samples import checked_samples
 from hdg_ocp.problem.terms import Context, Term
 from hdg_ocp.problem.time_dependence import NEEDS_TIME
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
+from hdg_ocp.runtime.parallel import format_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +85,23 @@ class FinalTarget(Target):
 class PointTarget(AnyTarget):
     """Adds the sum of ``weight``/2 (y(point) - value)^2 to the cost.
 
-    On a facet or a vertex, y is the mean over the cells that touch it.
+    On a facet or a vertex, y is the mean over the cells that touch it. A point on a round wall that
+    the mesh's straight cells cut off is moved onto the mesh, with a warning. In time, the sum is
+    integrated over the duration, or with ``times`` it is summed over these.
 
     Attributes:
         points: A row of coordinates for each sensor, the same on every rank.
         values, weight: One number, or one for each sensor. A ``fem.Constant`` may hold them.
+            With ``times``, ``values`` has a row for each, and NaN is a missing sample. ``weight``
+            may have such rows too.
+        times: In a ``TransientProblem``, when the sensors were sampled: from 0 to the duration, in
+            any order, and anywhere in the steps.
     """
 
     points: Any
     values: Any
     weight: Any = 1
+    times: Any = field(default=None, kw_only=True)
 
 
 class FieldMisfit(Term):
@@ -129,8 +138,10 @@ class Sensors(Term):
     """The term of a ``PointTarget``. Its region is the cells that touch a sensor.
 
     Attributes:
-        points: The three coordinates of each sensor.
+        points: The three coordinates of each sensor, on the mesh.
         probes: The sensors in the mesh.
+        is_sampled: Whether they have ``times``.
+        samples: If so, their times, values and weights, after ``check``.
     """
 
     def __init__(self, equation: Equation, name: str, stated: PointTarget) -> None:
@@ -138,12 +149,33 @@ class Sensors(Term):
         self.points = checked_points(equation.grid, stated.points, f"{name}.points")
         if not len(self.points):
             raise refusal(f"{name}.points", "is empty. Give at least one sensor.")
+        self._stated_points, self.is_sampled = self.points, stated.times is not None
+        if self.is_sampled and equation.duration is None:
+            raise refusal(f"{name}.times", f"is given, so the target {NEEDS_TIME}")
+        self.locate()
 
     def locate(self) -> None:
         """Find the cells that touch each sensor."""
-        grid = self.equation.grid
-        self.probes = Probes(grid, self.points, f"{self.name}: the sensor points")
+        grid, name = self.equation.grid, f"{self.name}: the sensor points"
+        before, self.points = self.points, self._stated_points
+        try:
+            self.probes = Probes(grid, self.points, name)
+        except PointsOutside as error:
+            self.points = onto_round_walls(grid, self.points, error.lost)
+            self.probes = Probes(grid, self.points, name)
+            if not np.array_equal(self.points, before):
+                self._remark_on_move(name, error.lost)
         self.region = Region(np.bincount(self.probes.cell, minlength=grid.num_cells) > 0)
+
+    def _remark_on_move(self, name: str, moved: Indices) -> None:
+        distances = np.linalg.norm(self.points - self._stated_points, axis=1)
+        worst = distances.argmax()
+        place = format_point(self._stated_points[worst, : self.equation.grid.tdim])
+        others = f", and {len(moved) - 1} more by no more than that" if len(moved) > 1 else ""
+        self.equation.data.warnings.append(
+            f"{name}[{worst}] = {place} lies just outside the straight cells of a round wall. It "
+            f"was moved onto them by {distances[worst]:.2g}{others}."
+        )
 
     def are_shared(self) -> bool:
         """Whether several cells touch any sensor, in the mesh as it is now."""
@@ -153,12 +185,19 @@ class Sensors(Term):
 
     def check(self, t: float) -> None:
         """Refuse values or weights that have no meaning."""
+        if self.is_sampled and t == 0:
+            self.samples = checked_samples(self.equation, self.name, self.stated, len(self.points))
         # As if the sensors were spread over the domain.
         volume = np.prod(np.diff(self.equation.grid.extent(), axis=0))
         self.weight_scale = float(self.read(t)[1].sum() / volume)
 
     def read(self, t: float) -> tuple[Array, Array]:
-        """The desired value and the weight of each sensor, at the time t."""
+        """The desired value and the weight of each sensor, at the time t.
+
+        Samples give their means over the duration, from which the problem's sizes are guessed.
+        """
+        if self.is_sampled:
+            return self.samples.means(self.equation.duration or 1)
         name, count, numbers = self.name, len(self.points), self.equation.numbers
         values = numbers(self.stated.values, count, f"{name}.values", "sensors", t)
         weights = numbers(self.stated.weight, count, f"{name}.weight", "sensors", t)

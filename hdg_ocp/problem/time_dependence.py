@@ -27,6 +27,9 @@ NEEDS_TIME = (
     "add a [time] table."
 )
 
+# Times from a file may be off by this share of the duration.
+ROUNDING = 1e-5
+
 _SYMBOLS: "WeakKeyDictionary[Grid, Time]" = WeakKeyDictionary()
 
 
@@ -64,7 +67,7 @@ class Series(fem.Function):
     Args:
         pattern: A function of its space.
         times: Increasing times.
-        rows: The values of its vector at each of the times.
+        rows: The values of its vector at each of the times, or one value for all its entries.
     """
 
     varies = True
@@ -81,20 +84,20 @@ class Series(fem.Function):
 
     def check(self, name: str, duration: float) -> list[str]:
         """Refuse a series that does not last for the duration. Returns any remark on its start."""
-        check_times(self.times, name, duration)
-        if (first := self.times[0]) <= 1e-5 * duration:
-            return []
-        return [f"{name} is known only from the time {first:g}, and keeps that value before."]
+        return check_times(self.times, name, duration)
 
 
-def check_times(times: Array, name: str, duration: float) -> None:
-    """Refuse times that do not reach the duration, up to a file's rounding, or begin after it."""
+def check_times(times: Array, name: str, duration: float) -> list[str]:
+    """Refuse times that do not reach the duration, or begin after it. Returns any remark."""
     first, last = times[[0, -1]]
     known = f"is known from the time {first:g} to {last:g}, and is needed from 0 to {duration:g}."
     if first >= duration or last <= 0:
         raise refusal(name, f"{known} Count its times from the start of the problem.")
-    if last < (1 - 1e-5) * duration:
+    if last < (1 - ROUNDING) * duration:
         raise refusal(name, f"{known} Shorten the duration, or give a series that covers it.")
+    if first <= ROUNDING * duration:
+        return []
+    return [f"{name} is known only from the time {first:g}, and keeps that value before."]
 
 
 def interval_at(times: Array, t: float) -> tuple[int, float]:

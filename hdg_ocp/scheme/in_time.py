@@ -43,11 +43,26 @@ TO_END = B @ np.linalg.inv(A)
 # The adjoint's stages give its value at t_n with these weights.
 TO_START = B * FROM_START / DIAGONAL
 
-# Limits on the state hold at these shares of a step. There the state is a combination of the stages
-# that has order 2 and ends in TO_END. No mode changes its sign in it, as some would earlier on.
-SAMPLE_SHARES = np.linspace(0.25, 1, 6)
-_MOMENTS = [[1, c, c**2 / 2, c**2 * (TO_END @ C**2)] for c in SAMPLE_SHARES]
-TO_SAMPLES = _MOMENTS @ np.linalg.inv(np.array([C**0, C, A @ C, C**2]).T)
+# From this share of a step on, the stages alone give the state, and no mode changes its sign there.
+SETTLED = 0.25
+
+
+def dense_output(shares: Array) -> Array:
+    """For the state at each of some shares of a step, the factors on y_n and on the four stages.
+
+    The combination is y_n at 0 and y_(n+1) at 1. Its own error is O(dt^3), as is the scheme's. It
+    is that of the stages alone, plus a fading multiple of what this misses of y_n at the start.
+    """
+    c = np.append(0, shares)
+    moments = np.column_stack([c**0, c, c**2 / 2, c**2 * (TO_END @ C**2)])
+    factors = moments @ np.linalg.inv(np.array([C**0, C, A @ C, C**2]).T)
+    fading = np.maximum(1 - shares / SETTLED, 0) ** 2
+    return np.column_stack([fading, factors[1:] - np.outer(fading, factors[0])])
+
+
+# Limits on the state hold at these shares of a step.
+SAMPLE_SHARES = np.linspace(SETTLED, 1, 6)
+TO_SAMPLES = dense_output(SAMPLE_SHARES)[:, 1:]
 
 MAX_STEPS = 10**6
 

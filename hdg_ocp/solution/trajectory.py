@@ -18,13 +18,30 @@ from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.conversion import Number, substituted
 from hdg_ocp.problem.statement import TransientProblem
 from hdg_ocp.problem.time_dependence import between, time
-from hdg_ocp.runtime.arrays import Array
+from hdg_ocp.runtime.arrays import Array, Indices
 from hdg_ocp.runtime.histories import History
 from hdg_ocp.solution.readouts import located
 from hdg_ocp.solution.results import Report, Result, StateSolution
 from hdg_ocp.solution.statistics import Statistics, StatisticsOf
 
 AtOneTime = TypeVar("AtOneTime", bound=StateSolution, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The measurements of a ``PointTarget`` with ``times``, beside what the state gives for them.
+
+    Attributes:
+        sensors: For each of its sensors, the column in the trajectory's ``readings``.
+        times: The times of the samples, in the order in which they were given.
+        values: The measurements, by time and sensor. NaN is a missing one.
+        readings: The state at these times and sensors, as the misfit takes it.
+    """
+
+    sensors: Indices
+    times: Array = field(repr=False)
+    values: Array = field(repr=False)
+    readings: Array = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +55,7 @@ class Trajectory(Generic[AtOneTime]):
         amplitudes: The amplitudes of all shapes, with a row for each of the times.
         readings: The state at all sensors, with a row for each of the times.
         powers: Likewise each control's amplitudes, or for a free field its integral.
+        samples: The ``Samples`` of each ``PointTarget`` that has ``times``.
     """
 
     problem: TransientProblem = field(repr=False)
@@ -50,6 +68,7 @@ class Trajectory(Generic[AtOneTime]):
     amplitudes: Array = field(repr=False)
     readings: Array = field(repr=False)
     powers: Array = field(repr=False, default_factory=lambda: np.empty((0, 0)))
+    samples: tuple[Samples, ...] = field(repr=False, default=())
     # The rest is private. A solution that is the pattern for ``at``; for each of its functions that
     # changes, a row of values for each time; and the optimiser's unknowns, for ``start=``.
     # For a picture's panels, the targets and the limits by label, with a row for each time.

@@ -1,15 +1,22 @@
 """Sensors from tables, however these were saved."""
 
+from mpi4py import MPI
+
+import numpy as np
 import pytest
 
 import hdg_ocp as hdg
+from hdg_ocp.case.logs import Logs
 from hdg_ocp.case.sensors import read_sensors
+from hdg_ocp.case.values import ColumnInFile
+from hdg_ocp.io.tables import Table
 
 pytestmark = pytest.mark.serial
 
 CLEAN = "x,y,value\n0.25,0.5,1234.5\n1,0.125,-2\n"
-EXPECTED = {"points": [(0.25, 0.5), (1, 0.125)], "values": [1234.5, -2]}
+EXPECTED = {"points": [[0.25, 0.5], [1, 0.125]], "values": [1234.5, -2]}
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+LOG = "time,x,y,value,weight\n0,0,0,1,2\n5,1,0,3,4\n5,0,0,---,1\n7,0,0,5,6\n7,0,0,6,7\n11,0,0,8,9"
 SAVED = {
     "clean": CLEAN,
     "mark and crlf": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
@@ -27,9 +34,12 @@ SAVED = {
 }
 
 
-def read(folder, contents, dim=2):
+def read(folder, contents, dim=2, duration=None):
     (folder / "s.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
-    return read_sensors(folder / "s.csv", dim, None, True)
+    table, stated = Table(folder / "s.csv"), ColumnInFile("target", "s.csv")
+    found = read_sensors(Logs(duration, None), table, stated, dim, True)
+    table.log(MPI.COMM_SELF)
+    return {key: np.asarray(found[key]).tolist() for key in found.keys() - {"names"}}
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -37,9 +47,31 @@ def test_each_reads_like_the_clean_file(folder, name):
     assert read(folder, SAVED[name]) == EXPECTED
 
 
+def test_a_row_for_each_sample(folder, caplog):
+    found = read(folder, LOG, duration=10)
+    assert (found["points"], found["times"]) == ([[0, 0], [1, 0]], [0, 5, 7, 7])
+    np.testing.assert_equal(found["values"], [[1, np.nan], [np.nan, 3], [5, np.nan], [6, np.nan]])
+    assert np.array(found["weight"])[np.isfinite(found["values"])].tolist() == [2, 4, 6, 7]
+    assert "1 of 6 samples lie outside" in caplog.text
+    assert "several samples at one time" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("contents", "words"),
+    [
+        (CLEAN + "total,,7", "left out: 4 ('total')"),
+        (CLEAN.replace("\n", ",7\n").replace("value,7", "value,sigma"), "not used: 'sigma'"),
+        (CLEAN.replace("\n", ",7\n").replace("value,7", "value,Time"), "not used: 'Time'"),
+    ],
+)
+def test_what_is_left_out_is_named(folder, caplog, contents, words):
+    assert read(folder, contents) == EXPECTED
+    assert words in caplog.text
+
+
 def test_three_dimensions(folder):
     for header in ("", "x,y,z,value\n"):
-        assert read(folder, header + "1,2,3,4", 3) == {"points": [(1, 2, 3)], "values": [4]}
+        assert read(folder, header + "1,2,3,4", 3) == {"points": [[1, 2, 3]], "values": [4]}
     with pytest.raises(hdg.InputError, match="title z"):
         read(folder, CLEAN, 3)
 
@@ -53,9 +85,9 @@ def test_three_dimensions(folder):
         (CLEAN.replace("-2", ""), "line 3, value is empty"),
         (CLEAN.replace("-2", "#N/A"), "line 3, value is '#N/A'"),
         (CLEAN.replace("-2", "nan"), "line 3, value is 'nan'"),
-        (CLEAN + "total,,7", "line 4 sums up"),
+        (LOG, "column 'time' gives times.*Add a .time. table"),
         (CLEAN.replace("0.25", "#DIV/0!"), "line 2, x is '#DIV/0!'"),
-        (CLEAN.replace("x,y", "a,b"), "line 1 .*no header"),
+        (CLEAN.replace("x,y", "a,b"), "a, b, value, and none are plainly x and y"),
         ("0,0,0,1", "only these numbers: x, y, value"),
         ("x,y\n0,0", "Add a column"),
         ("x,y,value,value\n0,0,1,2", "several columns"),
@@ -64,5 +96,5 @@ def test_three_dimensions(folder):
     ],
 )
 def test_what_is_not_plain_is_refused(folder, contents, message):
-    with pytest.raises(hdg.InputError, match=f"s.csv.*{message}"):
+    with pytest.raises(hdg.InputError, match=message):
         read(folder, contents)

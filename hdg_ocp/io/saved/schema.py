@@ -22,7 +22,7 @@ from hdg_ocp.solution.controls import ControlResult
 from hdg_ocp.solution.postprocessing import Postprocessed
 from hdg_ocp.solution.results import Level, Report, Solution, StateSolution
 from hdg_ocp.solution.snapshot import Snapshot
-from hdg_ocp.solution.trajectory import Trajectory
+from hdg_ocp.solution.trajectory import Samples, Trajectory
 
 FORMAT = 2
 
@@ -68,9 +68,10 @@ RECORDS = {
     "Trajectory": Record(
         Trajectory,
         "problem degree gamma cost cost_parts report times amplitudes readings last tracks duals "
-        "powers guides",
+        "powers guides samples",
         {"problem": None, "tracks": "histories", "duals": None},
     ),
+    "Samples": Record(Samples, "sensors times values readings"),
     "Report": Record(
         Report,
         "method iterations newton_steps iterations_per_step residual cell_unknowns "
@@ -93,7 +94,15 @@ RECORDS = {
     "Piece": Record(Piece, "region value"),
 }
 # Earlier files lack these keys. Their attributes then keep their defaults.
-NEW_IN_FORMAT_2 = {"multipliers", "violations", "optimality", "schedule", "powers", "guides"}
+NEW_IN_FORMAT_2 = {
+    "multipliers",
+    "violations",
+    "optimality",
+    "schedule",
+    "powers",
+    "guides",
+    "samples",
+}
 OPTIONAL_KEYS = {
     "readings",
     "multiplier",

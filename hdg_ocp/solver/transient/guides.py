@@ -30,12 +30,8 @@ def _curves(sweeps: Sweeps) -> Iterator[tuple[str, str, list]]:
     for part in sweeps.final.parts:
         if isinstance(part, FieldObservation) and part.term in of_state:
             yield "state", "target", [*np.nan * times[1:], part.mean_desired(times[-1])]
-    if problem.sensors:
-        yield (
-            "readings",
-            "target",
-            [np.hstack([s.term.read(t)[0] for s in problem.sensors]) for t in times],
-        )
+    if terms := [part.term for part in problem.sensors if not part.term.is_sampled]:
+        yield "readings", "target", [np.hstack([k.read(t)[0] for k in terms]) for t in times]
     for limit in sweeps.limits.stated:
         if isinstance(limit, PointwiseLimit):
             yield "state", "limit", [limit.tightest_bounds(max(t, 1e-9 * times[1])) for t in times]

@@ -55,6 +55,11 @@ class KrylovSpace:
             sweeps.controls.add_load(moments, load := sweeps.no_load(), self._time)
             self._solve(column, load)
 
+    @property
+    def vectors(self) -> Array:
+        """The basis in which a state has its coordinates: by vector, cell and function."""
+        return self._basis[: self.size].reshape(self.size, *self._sweeps.rule.shape)
+
     def _mass_times(self, values: Array) -> Array:
         return self._sweeps.rule.mass_times(self._capacity, values)
 

@@ -99,7 +99,8 @@ def _signals(problem: ResolvedProblem) -> Iterator[Signal]:
             yield Signal.of(role.name, partial(between, series.times, rows), series.times)
     for term in (term for term in problem.targets if isinstance(term, Sensors)):
         given = term.stated.values
-        if any(map(callable, given if isinstance(given, tuple) else [given])):
+        parts = given if isinstance(given, tuple) else [given]
+        if not term.is_sampled and any(map(callable, parts)):
             yield Signal.of(f"{term.name}.values", partial(_wanted_readings, term))
 
 

@@ -24,7 +24,7 @@ from hdg_ocp.solution.collecting import Collector
 from hdg_ocp.solution.controls import ControlResult
 from hdg_ocp.solution.point_controls import PointControl
 from hdg_ocp.solution.results import Report
-from hdg_ocp.solution.trajectory import Trajectory
+from hdg_ocp.solution.trajectory import Samples, Trajectory
 from hdg_ocp.solver.transient.guides import guides
 from hdg_ocp.solver.transient.sweeps import Sweeps
 
@@ -115,9 +115,18 @@ class Recording:
             powers=np.hstack(powers),
             guides=guides(self._sweeps) if self._controls else {},
             readings=self._readings,
+            samples=self._samples(),
             last=last,
             histories=self._histories,
             switching=switching,
+        )
+
+    def _samples(self) -> tuple[Samples, ...]:
+        sensors = self._discretisation.sensors
+        columns = dict(zip(sensors, spans(part.size for part in sensors), strict=True))
+        return tuple(
+            Samples(np.r_[columns[part.sensors]], *part.sensors.term.samples[:2], part.readings)
+            for part in self._sweeps.sampled
         )
 
     def _recorded_control(

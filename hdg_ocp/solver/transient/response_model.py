@@ -21,6 +21,7 @@ from hdg_ocp.scheme.control_rows import Controls
 from hdg_ocp.scheme.controls import ShapeControl
 from hdg_ocp.scheme.in_time import FROM_STAGES, FROM_START, STAGES, TO_END, TO_SAMPLES
 from hdg_ocp.scheme.limits_in_time import ControlLimit, StateLimit
+from hdg_ocp.scheme.samples import SampledMisfit
 from hdg_ocp.scheme.schedules import later_shares
 from hdg_ocp.solver.transient.krylov_space import KrylovSpace
 from hdg_ocp.solver.transient.sweeps import Sweeps, TargetsInTime
@@ -109,6 +110,8 @@ class KrylovModel:
             observed.append(
                 targets.observe(column, t if targets is self._sweeps.running else targets.times[0])
             )
+        for part, readings in zip(self._sweeps.sampled, self._readings, strict=True):
+            readings.append(part.sensors.observe(column, t))
         for name, columns in self._columns.items():
             columns.append(column[name].copy())
 
@@ -117,6 +120,7 @@ class KrylovModel:
         sweeps, m = self._sweeps, self._inputs
         if self._space is None:
             self._observed: list[list[Array]] = [[], []]
+            self._readings: list[list[Array]] = [[] for _ in sweeps.sampled]
             self._columns: dict[str, list[Array]] = {k.field: [] for k in sweeps.limits.on_state}
             self._space = KrylovSpace(
                 sweeps, self._stage, self._moments, self._most, self._take_column
@@ -131,8 +135,8 @@ class KrylovModel:
         # For each step, the state's coordinates at its start by the unknowns up to then.
         self._states = [np.zeros((space.size, m))]
         hessian = np.zeros((m * (len(rates) + 1),) * 2)
-        for n, weight in enumerate(self._weights()):
-            start = self._start(n)
+        for n, parts in enumerate(zip(self._weights(), *self._sample_weights(space), strict=True)):
+            start, weight = self._start(n), sum(parts)
             hessian[: start.shape[1], : start.shape[1]] += start.T @ (weight @ start)
             self._states.append(self._steps[n].end @ start)
         return (hessian + hessian.T) / 2
@@ -173,6 +177,19 @@ class KrylovModel:
             end = np.tensordot(TO_END, step.stages, 1)
             is_last = n + 1 == len(self._steps)
             yield sum((own * end.T @ g @ end for g, own in final if is_last), weight)
+
+    def _sample_weights(self, space: KrylovSpace) -> list[Iterator[Array]]:
+        """For each target with samples and each step, the Hessian of its misfit by the start."""
+
+        def by_step(part: SampledMisfit, of_columns: Array) -> Iterator[Array]:
+            at_start = np.zeros((1, part.sensors.size, space.size + 2 * self._inputs))
+            for k, vector in enumerate(space.vectors):
+                at_start[0, :, k] = part.sensors.observe({"value": vector}, 0)
+            for n, step in enumerate(self._steps):
+                yield part.hessian(n, np.vstack([at_start, of_columns @ step.stages]))
+
+        pairs = zip(self._sweeps.sampled, self._readings, strict=True)
+        return [by_step(part, np.transpose(readings)) for part, readings in pairs]
 
     def _grams(
         self, targets: TargetsInTime, observed: list[Array]

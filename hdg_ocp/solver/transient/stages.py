@@ -2,7 +2,7 @@
 
     rate (capacity (Y - history), w) + (k Y, w) + B1(Y; r, w, mu) = the problem's load + arrays
 
-The rate is 1 / (DIAGONAL dt), and the history comes from the earlier stages (``scheme/in_time.py``).
+The rate is 1 / (DIAGONAL dt), and the earlier stages give the history (``scheme/in_time.py``).
 The arrays hold the controls, and the history's term too unless the capacity holds the state. The
 added reaction k is zero, except for the preconditioner of ``matching.py``.
 """

@@ -18,6 +18,7 @@ from hdg_ocp.scheme.control_rows import Controls
 from hdg_ocp.scheme.in_time import FROM_STAGES, FROM_START, STAGES, TO_END, TO_START
 from hdg_ocp.scheme.observations import Observation, Observations
 from hdg_ocp.scheme.quadrature import point_data
+from hdg_ocp.scheme.samples import SampledMisfit
 from hdg_ocp.solver.transient.limits import LimitsInSweeps
 from hdg_ocp.solver.transient.stages import Reaction, Stages
 
@@ -55,6 +56,7 @@ class Sweeps:
 
     Attributes:
         targets: Those that count in each stage (``running``), and those at the end (``final``).
+        sampled: The sensors that count at times of their own.
         limits: The constraints and the rates.
         rule: The quadrature rule for the state's value in all cells.
         stage_size: The numbers that ``keep_for_adjoint`` takes in each stage.
@@ -68,7 +70,9 @@ class Sweeps:
         self.stages, self.steps, self.comm = stages, steps, discretisation.grid.comm
         self.controls = Controls(discretisation.controls)
         self.limits = LimitsInSweeps(discretisation, self.controls, steps)
-        running: list[Observation] = list(discretisation.sensors)
+        sensors = discretisation.sensors
+        self.sampled = [SampledMisfit(part, steps) for part in sensors if part.term.is_sampled]
+        running: list[Observation] = [part for part in sensors if not part.term.is_sampled]
         final: list[Observation] = []
         for misfit in discretisation.misfits:
             (final if misfit.term.stated.is_final else running).extend(misfit.observations())
@@ -80,6 +84,8 @@ class Sweeps:
         self.rule, capacity = stages.rule, stages.typical_capacity(0)
         initial = point_data(measures, problem.everywhere, problem.initial, "initial")(0)
         self._initial = self.rule.mass_solve(capacity, self.rule.moments(capacity * initial))
+        for part in self.sampled:
+            part.take_start(self._initial)
         self.count, self.label, self._shown = 0, "", time.perf_counter()
         self.magnitude = 0.0
         self._states: History | None = None
@@ -201,6 +207,8 @@ class Sweeps:
         def observe(stage: int, state: Nodal) -> None:
             observer(running, stage, running.observe(state, times[stage]))
             self.limits.take_stage(stage, state, is_change=record is None)
+            for part in self.sampled:
+                part.take_stage(stage, state)
 
         end = self.forward(
             lambda stage, load: self.controls.add_load(moments(stage), load, times[stage]),
@@ -234,6 +242,10 @@ class Sweeps:
                 loads[row] = load - loads[row] if subtract else load
 
         self._observe(moments, observer, record)
+        for part in self.sampled:
+            misfit, magnitude = part.misfit(subtract)
+            misfits.append(part.sensors.share * misfit)
+            magnitudes.append(part.sensors.share * magnitude)
         self.magnitude = self.comm.allreduce(float(sum(magnitudes)))
         return self.comm.allreduce(float(sum(misfits)))
 
@@ -251,6 +263,7 @@ class Sweeps:
             squares.append(targets.weights[row] * square)
 
         self._observe(moments, observer)
+        squares += [part.sensors.share * part.linearised() for part in self.sampled]
         return self.comm.allreduce(float(sum(squares)))
 
     def switching(self, take: Callable[[int, Array], None], record: Recorder | None = None) -> None:
@@ -260,6 +273,8 @@ class Sweeps:
         def drive(stage: int, load: Nodal) -> None:
             running.add_load(running.adjoint_loads[stage], load, times[stage])
             self.limits.add_load(stage, load)
+            for part in self.sampled:
+                part.add_load(stage, load)
 
         def observe(stage: int, multipliers: Nodal) -> None:
             take(stage, self.controls.switching(multipliers, times[stage]))
