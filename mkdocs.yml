@@ -15,6 +15,7 @@ nav:
   - Using:
       - problems.md
       - controls.md
+      - models.md
       - time.md
       - measurements.md
       - meshes.md

@@ -15,6 +15,7 @@ LARGEST = (1000, 1000)
 # For each picture: the demo with its arguments, and the file that it draws.
 PICTURES = {
     "cooled_plate": ("cooled_plate.py", "cooled_plate.png"),
+    "chip": ("cases/chip.toml", "solution.png"),
     "channel": ("channel.py", "channel.png"),
     "graetz": ("graetz.py", "graetz.png"),
     "flux_control": ("flux_control.py", "flux_control.png"),

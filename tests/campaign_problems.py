@@ -34,8 +34,8 @@ def pick(random, choices):
     return choices[random.integers(len(choices))]
 
 
-def decades(random, low, high):
-    return 10 ** random.uniform(low, high)
+def decades(random, low, high, count=None):
+    return 10 ** random.uniform(low, high, count)
 
 
 class Drawn:
@@ -44,6 +44,7 @@ class Drawn:
     def __init__(self, seed, number):
         self.name = f"seed {seed}, problem {number}"
         self._draw_kinds(np.random.default_rng([seed, number // FAMILY]))
+        self._draw_model(np.random.default_rng([seed, number // FAMILY, 3]))
         self._draw_numbers(random := np.random.default_rng([seed, number, 1]))
         size = decades(random, -2, 3)
         self.units = Units(
@@ -96,6 +97,18 @@ class Drawn:
         if self.has_field_in_time and self.constraints:
             self.law = None
 
+    def _draw_model(self, random):
+        self.has_contact = random.random() < 0.25
+        self.axisymmetric = random.random() < 0.5 and self.dim == 2 and not self.has_inlet
+        self.law_is_datum = random.random() < 0.6
+        if self.law and self.law_is_datum and random.random() < 0.4:
+            self.law = pick(
+                random, ["conductivity", "capacity" if self.in_time else "conductivity"]
+            )
+        for control in self.controls:
+            may_normalise = control["has_shapes"] and control["kind"] is not hdg.DirichletControl
+            control["normalise"] = bool(may_normalise and random.random() < 0.4)
+
     def _draw_numbers(self, random):
         self.n = pick(random, [2, 4, 4, 6]) if self.dim == 2 and not self.in_time else 2
         self.gamma, self.diffusion = decades(random, -12, 0), decades(random, -2, 0.5)
@@ -137,6 +150,7 @@ class Drawn:
             control["rate"] = pick(
                 random, [None, decades(random, -0.5, 1.5)] if may_have_rate else [None]
             )
+        self.resistance = pick(random, [0, *decades(random, -3, 2, 3)])
         self.times = (
             np.array(self.steps) if np.ndim(self.steps) else np.linspace(0, 1, self.steps + 1)
         )
@@ -152,6 +166,8 @@ class Drawn:
             f"{self.name}: {'in time' if self.in_time else 'steady'}, {self.cell}, degree "
             f"{self.degree}, n = {self.n}, {self.law or 'linear'}, gamma {self.gamma:.0e}, "
             f"{controls}, targets {self.targets}, constraints {[*map(str, self.constraints)]}"
+            + ", contact" * self.has_contact
+            + ", axisymmetric" * self.axisymmetric
         )
 
     def admissible(self):
@@ -183,15 +199,17 @@ class Stated:
     """
 
     def __init__(self, drawn, units):
-        self.drawn, self.units, dim = drawn, units, drawn.dim
+        self.drawn, self.units = drawn, units
         length, size, source = units.length, units.state, units.source
         self.mesh = msh = unit(drawn.cell, drawn.n)
         msh.geometry.x[:] *= length
-        self.volume = length**dim
+        self.volume = length ** (drawn.dim + drawn.axisymmetric)
         self.cost_unit = size**2 * self.volume * (units.time if drawn.in_time else 1)
         self.control_units, rate = [], source / size
         transfer = drawn.transfer * rate * length
-        boundary = [hdg.Robin(transfer, transfer * self.state(drawn.ambient), on=self.wall(0, 1))]
+        boundary = [hdg.Robin(transfer, ambient=self.state(drawn.ambient), on=self.wall(0, 1))]
+        if drawn.has_contact:
+            boundary.append(hdg.Contact(drawn.resistance / (rate * length), self.wall(0, 0.5)))
         if drawn.has_inlet:
             boundary.append(hdg.Dirichlet(self.state(drawn.inlet), on=self.wall(0, 0)))
         if any(control["kind"] is hdg.DirichletControl for control in drawn.controls):
@@ -203,12 +221,18 @@ class Stated:
             "reaction": drawn.reaction * rate,
             "source": drawn.source * source + drawn.reaction * rate * units.offset,
             "boundary": boundary,
+            "axisymmetric": drawn.axisymmetric,
             "control": [self._control(control) for control in drawn.controls],
             "target": [self._target(kind) for kind in drawn.targets] or None,
         }
-        self.options = {"degree": drawn.degree, "forms": self._forms()}
         if drawn.in_time:
             data |= {"duration": units.time, "capacity": rate * units.time}
+        self.options = {"degree": drawn.degree}
+        if drawn.law and drawn.law_is_datum:
+            data |= self._data_with_law(data)
+        elif drawn.law:
+            self.options["forms"] = self._forms_with_law()
+        if drawn.in_time:
             self.problem = hdg.TransientProblem(msh, initial=self.state(drawn.initial), **data)
             steps = drawn.steps
             self.options["steps"] = units.time * np.array(steps) if np.ndim(steps) else steps
@@ -259,6 +283,7 @@ class Stated:
             weight=control["weight"] * density / own**2 * (units.source / units.state) ** 2,
             sparsity=control["sparsity"] * density / own if control["is_sparse"] else 0,
             schedule=control["schedule"],
+            normalise=control["normalise"],
             rate=control["rate"] and control["rate"] * own / units.time,
             **{key: control[key] * own for key in control["bounds"]},
         )
@@ -284,25 +309,40 @@ class Stated:
             return hdg.FinalTarget(lambda x: wanted(x), weight=units.time)
         return hdg.Target(wanted, on=self.half(1) if kind == "half" else None)
 
-    def _forms(self):
-        drawn, units, wall = self.drawn, self.units, self.wall(0, 1)
-        if drawn.law is None:
-            return hdg.HDGForms
-        numbers = units.offset, units.state, drawn.strength * units.source, units.length
-        offset, size, strength, length = (fem.Constant(self.mesh, float(v)) for v in numbers)
+    def constant(self, value):
+        return fem.Constant(self.mesh, float(value))
+
+    def _law(self, y):
+        """The loss in the cells or at the wall, or the factor on a coefficient, for a state."""
+        drawn, units = self.drawn, self.units
+        y = (y - self.constant(units.offset)) / self.constant(units.state)
+        if drawn.law in ("conductivity", "capacity"):
+            return 1 + self.constant(drawn.strength) * y**2 / (1 + y**2)
+        if drawn.law == "cubic":
+            return self.constant(drawn.strength * units.source) * y**3
+        loss = (y**2 + 1e-2) ** 0.125 * y
+        if drawn.law == "radiation":  # Odd, so that it has a state for every control.
+            loss = (abs(y + 2) * (y + 2) ** 3 - 16) / 32
+        return self.constant(drawn.strength * units.source * units.length) * loss
+
+    def _data_with_law(self, data):
+        law, (wall, *others) = self._law(hdg.state(self.mesh)), data["boundary"]
+        if self.drawn.law == "cubic":
+            return {"source": self.constant(data["source"]) - law}
+        if key := {"conductivity": "diffusion", "capacity": "capacity"}.get(self.drawn.law):
+            return {key: self.constant(data[key]) * law}
+        value = self.constant(wall.coefficient * wall.ambient) - law
+        return {"boundary": [hdg.Robin(wall.coefficient, value, wall.on), *others]}
+
+    def _forms_with_law(self):
+        in_cells, law, wall = self.drawn.law == "cubic", self._law, self.wall(0, 1)
 
         class Nonlinear(hdg.HDGForms):
             def state(self, fields, tests):
-                form, y, y_hat = (
-                    super().state(fields, tests),
-                    *((f - offset) / size for f in fields[1:]),
-                )
-                if drawn.law == "cubic":
-                    return form + strength * y**3 * tests.value * self.dx
-                loss = (y_hat**2 + 1e-2) ** 0.125 * y_hat
-                if drawn.law == "radiation":  # Odd, so that it has a state for every control.
-                    loss = (abs(y_hat + 2) * (y_hat + 2) ** 3 - 16) / 32
-                return form + strength * length * loss * tests.trace * self.ds_on(wall)
+                form = super().state(fields, tests)
+                if in_cells:
+                    return form + law(fields.value) * tests.value * self.dx
+                return form + law(fields.trace) * tests.trace * self.ds_on(wall)
 
         return Nonlinear
 
@@ -320,7 +360,8 @@ class Stated:
                 scale = units.source * self.volume
         else:
             scale *= self.volume * (units.state if kind == "square" else 1)
-            offset = units.offset * self.volume if kind == "mean" else 0
+            volume = self.volume * (np.pi if self.drawn.axisymmetric else 1)
+            offset = units.offset * volume if kind == "mean" else 0
         limits = [None if limit is None else offset + scale * limit for limit in (lower, upper)]
         if kind == "budget":
             pairs = zip(self.problem.control, self.drawn.controls, strict=True)

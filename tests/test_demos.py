@@ -1,5 +1,6 @@
 """Every demo runs, and prints the right numbers once."""
 
+import json
 import re
 
 import numpy as np
@@ -83,6 +84,17 @@ def test_cooled_plate(folder):
     assert limited < 45 < free == pytest.approx(60, abs=2)
     watts = map(float, re.findall(r"heaters, in watts: \[(.*)\]", output)[1].split())
     assert sum(watts) == pytest.approx(float(output.split()[-1]), abs=0.4)  # The water takes all.
+
+
+def test_the_chip_reaches_its_limit_and_gives_its_watts(folder):
+    case = (ROOT / "demos/cases/chip.toml").read_text("utf-8").replace("[12, 12, 5]", "[4, 4, 5]")
+    (folder / "chip.toml").write_text(f"{case}estimate = false\n[output]\npicture = false", "utf-8")
+    processes.run("-m", "hdg_ocp", "solve", "chip.toml", ranks=2, cwd=folder)
+    report = json.loads((folder / "results/chip/report.json").read_text())
+    assert report["state"]["maximum"] == pytest.approx(358.15, abs=0.02)
+    assert report["controls"][0]["integral"] == pytest.approx(sum(report["amplitudes"]))
+    # The water, the plate and the paste in a row, without any spreading, would allow 175 W.
+    assert 100 < sum(report["amplitudes"]) < 175
 
 
 def test_boundary_layers(folder):

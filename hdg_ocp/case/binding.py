@@ -275,8 +275,7 @@ class Binding:
             tolerances = self._tolerances | dict.fromkeys(NORMAL, NORMAL_TOLERANCE)
         if self._in_time:
             variables[TIME] = time(self._domain)
-        if formula.key.endswith(".integrand"):
-            variables[STATE] = state(self._domain)
+        variables[STATE] = state(self._domain)  # The problem refuses it where it may not stand.
         self._check_variables(formula, list(variables))
         # As constants, numbers can change from run to run with no new compilation.
         evaluate = Evaluation("ufl", variables, lambda v: Number(self._grid, v), tolerances)
@@ -306,7 +305,7 @@ class Binding:
         for name in sorted(variables_of(formula.tree).difference(known)):
             if name == STATE:
                 raise InputError(
-                    f"{formula.key}: only the integrand of IntegralBounds may hold the state."
+                    f"{formula.key}: a region cannot depend on the state. Use {', '.join(known)}."
                 )
             if name == TIME:
                 cause = "a region cannot move" if self._in_time else "the case has no [time] table"

@@ -162,8 +162,8 @@ def _tree(node: ast.expr, depth: int) -> Tree:
 def _named(name: str) -> Tree:
     if name in FUNCTIONS:
         raise InputError(f"{name} is a function. Write {name}(...).")
-    known = (*COORDINATES, *NORMAL, TIME, *CONSTANTS)
-    if name not in (*known, STATE):
+    known = (*COORDINATES, *NORMAL, TIME, STATE, *CONSTANTS)
+    if name not in known:
         raise InputError(f"the name {name!r} is unknown. {suggestion(name, known)}")
     return CONSTANTS.get(name, name)
 

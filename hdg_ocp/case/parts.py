@@ -12,17 +12,17 @@ from typing import Any
 from hdg_ocp.case import values
 from hdg_ocp.case.values import Reader, datum, list_of, refusal, table
 from hdg_ocp.errors import InputError
-from hdg_ocp.problem.conditions import Dirichlet, Neumann, Robin
+from hdg_ocp.problem.conditions import Contact, Dirichlet, Neumann, Robin
 from hdg_ocp.problem.constraints import Budget, IntegralBounds, StateBounds
 from hdg_ocp.problem.controls import SCHEDULES, DirichletControl, DistributedControl, FluxControl
 from hdg_ocp.problem.targets import BoundaryTarget, FinalTarget, PointTarget, Target
 
 # The first class of each tuple is the default type. A boundary condition must state its type.
-CONDITIONS = (Dirichlet, Neumann, Robin)
+CONDITIONS = (Dirichlet, Neumann, Robin, Contact)
 TARGETS = (Target, BoundaryTarget, PointTarget, FinalTarget)
 CONTROLS = (DistributedControl, FluxControl, DirichletControl)
 CONSTRAINTS = (StateBounds, Budget, IntegralBounds)
-# The classes whose `on` picks cells. That of the others picks boundary facets.
+# The classes whose `on` picks cells. That of the others picks facets.
 IN_CELLS = (Target, FinalTarget, DistributedControl, StateBounds, IntegralBounds)
 
 
@@ -39,6 +39,7 @@ READERS: dict[str, Reader] = {
     "schedule": values.one_of(*SCHEDULES),
     "control": _places,
     "rate": values.numbers,
+    "normalise": values.switch,
 }
 ON_ONE_NUMBER = dict.fromkeys(["lower", "upper"], values.numbers)
 WITH_SHAPES = dict.fromkeys(["lower", "upper", "sparsity", "weight"], values.numbers)

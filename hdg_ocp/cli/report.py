@@ -6,6 +6,7 @@ Its keys keep their meaning in later releases, so each is spelt out here.
 import inspect
 import math
 import sys
+from dataclasses import asdict
 from typing import Any
 
 from mpi4py import MPI
@@ -16,11 +17,17 @@ import hdg_ocp as hdg
 from hdg_ocp.case import Case
 from hdg_ocp.case.reading import ACCURACY, SOLVER
 from hdg_ocp.case.text import parse_toml
+from hdg_ocp.cli.deviations import deviations
 from hdg_ocp.cli.results import file_names
 from hdg_ocp.io.meshes.distribution import facet_mask
 from hdg_ocp.mesh.domain import Facets
+from hdg_ocp.mesh.measures import Measures
+from hdg_ocp.mesh.point_values import at_quadrature
 from hdg_ocp.runtime import stack
+from hdg_ocp.runtime.arrays import Array, Mask
 from hdg_ocp.runtime.parallel import anywhere
+from hdg_ocp.scheme.quadrature import RegionRule
+from hdg_ocp.solution.readouts import fluxes_by_cell
 from hdg_ocp.solution.trajectory import extremes
 
 REPORT_FORMAT = 1
@@ -32,8 +39,17 @@ def make_report(
 ) -> dict[str, Any]:
     """The report of a solve, as a dict of JSON's types. Collective."""
     if isinstance(solution, hdg.Trajectory):
-        at_end = make_report(case, solution.at(solution.times[-1]), seconds, errors)
-        return _with_histories(at_end, solution)
+        at_end = _at_one_time(case, solution.at(solution.times[-1]), seconds, errors)
+        report = _with_histories(at_end, solution)
+    else:
+        report = _at_one_time(case, solution, seconds, errors)
+    return report | {"deviations": deviations(solution)}
+
+
+def _at_one_time(
+    case: Case, solution: hdg.Solution, seconds: float, errors: dict[str, float | None]
+) -> dict[str, Any]:
+    """The entries of a steady solution, or of the end of a trajectory."""
     grid, topology = solution.problem.domain.grid, solution.problem.mesh.topology
     report = solution.report
     return {
@@ -42,9 +58,14 @@ def make_report(
         **errors,
         "history": [{key: getattr(level, key) for key in LEVEL_KEYS} for level in solution.history],
         "cost_parts": dict(solution.cost_parts),
+        "state": asdict(solution.statistics()),
         "control_range": control_range(solution),
         "controls": [
-            {"range": control_range(solution, index), "amplitudes": control.amplitudes.tolist()}
+            {
+                "range": control_range(solution, index),
+                "amplitudes": control.amplitudes.tolist(),
+                "integral": control_integral(solution, index),
+            }
             for index, control in enumerate(solution.snapshot.controls)
         ],
         "amplitudes": solution.amplitudes.tolist(),
@@ -53,6 +74,7 @@ def make_report(
         "multipliers": solution.multipliers.tolist(),
         "violations": solution.violations.tolist(),
         **boundary_fluxes(solution),
+        "interface_flux": interface_fluxes(solution),
         "seconds": seconds,
         "report": {
             "method": report.method,
@@ -70,6 +92,7 @@ def make_report(
             "cell_type": topology.cell_name(),
             "cells": topology.index_map(grid.tdim).size_global,
             "extent": [corner.tolist() for corner in grid.extent()],
+            "axisymmetric": solution.snapshot.axisymmetric,
         },
         "settings": _without_infinity(_settings(case)),
         "case": {"path": str(case.path.absolute()), "text": case.text},
@@ -124,20 +147,56 @@ def control_range(solution: hdg.Solution, index: int = 0) -> list[float]:
     ]
 
 
+def control_integral(solution: hdg.Solution, index: int) -> float:
+    """The integral of a control over its region, which for a heater is the power that it gives."""
+    grid, control = solution.domain.grid, solution.snapshot.controls[index]
+    measures = Measures(grid, 0, solution.degree, solution.snapshot.axisymmetric)
+    values = at_quadrature(measures.plane, control.expression(grid), control.region)()
+    weights = RegionRule(measures, control.region, 0).weights
+    return grid.comm.allreduce(float((weights * values).sum()))
+
+
+def _named_facets(solution: hdg.Solution, among: Mask) -> dict[str, Mask]:
+    """Those of some facets that each name has, for the names that have any."""
+    grid = solution.domain.grid
+    masks: dict[str, Mask] = {}
+    for group in solution.domain.groups if solution.snapshot.fluxes[0] else ():
+        if group.name is not None and group.dim < grid.tdim:
+            mask = facet_mask(grid, group.entities) & among
+            masks[group.name] = masks[group.name] | mask if group.name in masks else mask
+    return {name: mask for name, mask in masks.items() if anywhere(grid.comm, mask)}
+
+
 def boundary_fluxes(solution: hdg.Solution) -> dict[str, dict[str, float]]:
     """The outward flux through each named group that has boundary facets."""
-    domain = solution.problem.domain
-    grid = domain.grid
-    masks: dict[str, np.ndarray] = {}
-    for group in domain.groups if solution.snapshot.fluxes[0] else ():
-        if group.name is not None and group.dim < grid.tdim:
-            mask = facet_mask(grid, group.entities) & grid.on_boundary
-            masks[group.name] = masks[group.name] | mask if group.name in masks else mask
-    walls = {name: Facets(mask) for name, mask in masks.items() if anywhere(grid.comm, mask)}
+    walls = _named_facets(solution, solution.domain.grid.on_boundary)
     return {
-        key: {name: solution.boundary_flux(on, convective) for name, on in walls.items()}
+        key: {name: solution.boundary_flux(Facets(on), convective) for name, on in walls.items()}
         for key, convective in (("boundary_flux", False), ("boundary_flux_with_convection", True))
     }
+
+
+def interface_fluxes(solution: hdg.Solution) -> dict[str, dict[str, float]]:
+    """For each named group of interior facets, the diffusive flux out of each group beside it."""
+    domain, grid, fluxes = solution.domain, solution.domain.grid, {}
+    bodies = [group for group in domain.groups if group.dim == grid.tdim]
+    for name, facets in _named_facets(solution, ~grid.on_boundary).items():
+        sides = np.argwhere(facets[grid.cell_facets])
+        by_cell = fluxes_by_cell(grid, solution.snapshot, sides)[:, 0]
+        counts = facets[grid.cell_facets].sum(axis=1)
+        sums: dict[str, Array] = {}
+        for body in bodies:
+            cells, label = body.entities[body.entities < grid.num_cells], body.name or str(body.tag)
+            sums[label] = sums.get(label, 0) + np.array([counts[cells].sum(), by_cell[cells].sum()])
+        totals = grid.comm.allreduce(np.reshape([*sums.values()], (-1, 2)))
+        # A group that holds both sides of all these facets has no net flux through them.
+        all_sides = grid.comm.allreduce(len(sides))
+        fluxes[name] = {
+            label: float(flux)
+            for label, (count, flux) in zip(sums, totals, strict=True)
+            if 0 < count < all_sides
+        }
+    return fluxes
 
 
 def _settings(case: Case) -> dict[str, Any]:

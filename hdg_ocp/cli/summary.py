@@ -35,12 +35,15 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         times = report["time"]["times"]
         yield "steps", f"{len(times) - 1} up to t = {times[-1]:g}; the report has the histories"
         yield "peak of the state", "{state:.6g} at t = {time:g}".format(**report["peak"])
+    yield f"state{end}", "{minimum:.6g} to {maximum:.6g}, mean {mean:.6g}".format(**report["state"])
+    yield from _deviations(report["deviations"])
     for index, control in enumerate(report["controls"]):
         name = f"control[{index}]" if len(report["controls"]) > 1 else "control"
         if control["amplitudes"]:
             yield f"{name} amplitudes{end}", _listed(control["amplitudes"])
         else:
             yield f"{name} range", "{:.6g} to {:.6g}".format(*control["range"])
+        yield f"{name} integral{end}", f"{control['integral']:.6g}"
         if "energies" in control:
             yield f"{name} energy", _listed(control["energies"])
     if "time" in report and report["amplitudes"]:
@@ -53,6 +56,9 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, flux in report["boundary_flux"].items():
         total = report["boundary_flux_with_convection"][name]
         yield f"flux out of {name}{end}", f"{flux:.6g}, with convection {total:.6g}"
+    for name, fluxes in report["interface_flux"].items():
+        if sides := [f"{flux:.6g} out of {body}" for body, flux in fluxes.items()]:
+            yield f"flux through {name}{end}", ", ".join(sides[:MAX_LISTED])
     cells, degree = report["mesh"]["cells"], report["settings"]["degree"]
     yield (
         "unknowns",
@@ -63,6 +69,15 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "pairs of sweeps" if end else "iterations", f"{solve['iterations']}{steps} {reached}"
     yield "time", f"{report['seconds']:.1f} s"
     yield "results", f"{case.folder}: {', '.join(report['files'].values())}"
+
+
+def _deviations(entries: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+    words = "at most {greatest:.4g}, mean {mean:.4g}"
+    for entry in entries[:MAX_LISTED]:
+        end = f"; at the end {words.format(**entry['at_end'])}" if "at_end" in entry else ""
+        yield f"deviation from {entry['name']}", words.format(**entry) + end
+    if len(entries) > MAX_LISTED:
+        yield "further deviations", f"{len(entries) - MAX_LISTED} more in the report"
 
 
 def _schedule(times: list[float], amplitudes: list[list[float]]) -> Iterator[tuple[str, str]]:

@@ -188,8 +188,7 @@ class Sensors(Term):
         if self.is_sampled and t == 0:
             self.samples = checked_samples(self.equation, self.name, self.stated, len(self.points))
         # As if the sensors were spread over the domain.
-        volume = np.prod(np.diff(self.equation.grid.extent(), axis=0))
-        self.weight_scale = float(self.read(t)[1].sum() / volume)
+        self.weight_scale = float(self.read(t)[1].sum() / self.equation.box_volume())
 
     def read(self, t: float) -> tuple[Array, Array]:
         """The desired value and the weight of each sensor, at the time t.
