@@ -59,9 +59,6 @@ class Domain:
         cell_tags: Tags of cells.
         facet_tags: Tags of facets.
         names: The tag for each name, or ``(dimension, tag)`` if cells and facets share numbers.
-
-    Attributes:
-        groups: The tagged cells and facets, in the same order on every rank.
     """
 
     def __init__(
@@ -74,11 +71,10 @@ class Domain:
         _check_mesh(mesh)
         self.mesh, self.cell_tags, self.facet_tags = mesh, cell_tags, facet_tags
         tdim = mesh.topology.dim
-        self.groups: tuple[Group, ...] = (
+        self.groups = (
             *_groups_of(mesh, cell_tags, "cell_tags", tdim, names or {}),
             *_groups_of(mesh, facet_tags, "facet_tags", tdim - 1, names or {}),
         )
-        self._index: tuple[object, dict[object, list[Group]]] = (None, {})
         warn(mesh.comm, _doubtful_names(self.groups, names or {}))
 
     @classmethod
@@ -94,9 +90,24 @@ class Domain:
         return domain
 
     @property
+    def groups(self) -> tuple[Group, ...]:
+        """The tagged cells and facets, in the same order on every rank."""
+        return self._groups
+
+    @groups.setter
+    def groups(self, groups: Iterable[Group]) -> None:
+        # A problem may look up each of thousands of groups, so none is found by a search.
+        self._groups = tuple(groups)
+        self._names = {name: (dim, tag) for (dim, name), tag in _first_tags(self._groups).items()}
+        self._by_key: dict[object, list[Group]] = {}
+        for group in self._groups:
+            for key in {group.tag, group.name} - {None}:
+                self._by_key.setdefault(key, []).append(group)
+
+    @property
     def names(self) -> dict[str, tuple[int, int]]:
         """The dimension and tag of each name. Groups that share a name go by the first's tag."""
-        return {name: (dim, tag) for (dim, name), tag in _first_tags(self.groups).items()}
+        return self._names
 
     @property
     def grid(self) -> Grid:
@@ -154,13 +165,8 @@ class Domain:
         return any(group.dim == dim for group in self._matching(key))
 
     def _matching(self, key: object) -> list[Group]:
-        """The groups that have a tag or a name, without a search through thousands of them."""
-        if self._index[0] is not self.groups:
-            self._index = (self.groups, {})
-            for group in self.groups:
-                for own in {group.tag, group.name} - {None}:
-                    self._index[1].setdefault(own, []).append(group)
-        return self._index[1].get(key, []) if isinstance(key, str | Real) else []
+        """The groups, of either dimension, that have a tag or a name."""
+        return self._by_key.get(key, []) if isinstance(key, str | Real) else []
 
     def _select(
         self, on: Where, purpose: str, dim: int, candidates: Mask, warnings: list[str]

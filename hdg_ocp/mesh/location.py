@@ -5,6 +5,8 @@ does not serve: it takes the first cell whose convex hull is within an absolute 
 which is the wrong one if cells are small or curved.
 """
 
+import itertools
+
 import basix
 import numpy as np
 from dolfinx import fem, geometry, mesh
@@ -12,7 +14,6 @@ from dolfinx import fem, geometry, mesh
 from hdg_ocp.condensation.broken import tabulate, values_of
 from hdg_ocp.runtime import compat
 from hdg_ocp.runtime.arrays import Array, Indices, Mask, solve_definite
-from hdg_ocp.runtime.parallel import anywhere
 
 # How far outside a cell a point may lie, as a share of the cell's diameter: by rounding, and
 # because two meshes of one curved domain do not quite cover each other.
@@ -45,23 +46,17 @@ class Location:
         self._distances = np.full(len(points), np.inf)
         x = msh.geometry.x[self._nodes[cells]]
         low, high = x.min(axis=1), x.max(axis=1)
-        sizes = np.linalg.norm(high - low, axis=1)
+        self._sizes = np.linalg.norm(high - low, axis=1)
         box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-        own = (box, sizes.min(initial=np.inf), sizes.max(initial=0), np.abs(x).max(initial=0))
-        self._boxes, smallest, largest, farthest = zip(*msh.comm.allgather(own), strict=True)
-        self._reach, self._rounding = reach, ROUNDING * max(farthest)
-        # The search widens step by step, since a wide one finds very many cells of a graded mesh.
-        widest = max(reach, NEAR) * max(largest)
-        margin, pending = TOUCHING * min(smallest) + self._rounding, np.arange(len(points))
+        self._boxes = msh.comm.allgather((*box, self._sizes.max(initial=0)))
+        self._reach = reach
+        self._rounding = ROUNDING * max(msh.comm.allgather(np.abs(x).max(initial=0)))
+        self._search(np.arange(len(points)), TOUCHING)
+        # The few points that lie in no cell so far get a wider search. Whatever the reach, a
+        # curved cell may bulge out of the box of its nodes.
         is_curved = compat.coordinate_element(msh).degree > 1
-        while widest > 0 and anywhere(msh.comm, len(pending) > 0):
-            self._search(pending, margin)
-            # A curved cell may bulge out of the box of its nodes, and be nearer than it seems.
-            enough = self._rounding if is_curved else margin
-            pending = pending[self._distances[pending] > enough]
-            if margin >= widest:
-                break
-            margin = min(max(4 * margin, NEAR * min(smallest)), widest)
+        pending = np.flatnonzero(self._distances > self._rounding)
+        self._search(pending, max(reach, NEAR) if is_curved else reach)
         self.is_found: Mask = self._ranks >= 0
 
     def values(self, function: fem.Function, points: Array | None = None) -> Array:
@@ -86,42 +81,55 @@ class Location:
         return values
 
     def _search(self, pending: Indices, margin: float) -> None:
-        """Ask the ranks whose box holds a pending point, and keep the best cell for each."""
-        msh, x = self._mesh, self._points[pending]
-        shares = [
-            pending[((low - margin <= x) & (x <= high + margin)).all(axis=1)]
-            for low, high in self._boxes
-        ]
-        requests = msh.comm.alltoall([self._points[share] for share in shares])
-        tree = None
-        if any(map(len, requests)):
-            tree = geometry.bb_tree(msh, msh.topology.dim, entities=self._cells, padding=margin)
-        answers = msh.comm.alltoall([self._nearest(tree, points) for points in requests])
+        """Keep the best cell for each pending point, of those whose bounding box holds it.
+
+        Each box is widened by ``margin`` times its diameter.
+        """
+        comm, x, shares = self._mesh.comm, self._points[pending], []
+        for low, high, largest in self._boxes:
+            padding = margin * largest + self._rounding
+            shares.append(pending[((low - padding <= x) & (x <= high + padding)).all(axis=1)])
+        requests = comm.alltoall([self._points[share] for share in shares])
+        trees = self._trees(margin) if any(map(len, requests)) else []
+        answers = comm.alltoall([self._nearest(trees, points) for points in requests])
         for rank, (share, (cells, distances)) in enumerate(zip(shares, answers, strict=True)):
             is_better = distances < self._distances[share]
             better = share[is_better]
             self._ranks[better], self._found[better] = rank, cells[is_better]
             self._distances[better] = distances[is_better]
 
-    def _nearest(self, tree: geometry.BoundingBoxTree, points: Array) -> tuple[Indices, Array]:
+    def _trees(self, margin: float) -> list[geometry.BoundingBoxTree]:
+        """A bounding box tree for each class of cells, whose sizes differ by a factor of two.
+
+        A tree has one padding. That of a graded mesh's largest cell would take in very many of
+        its small ones.
+        """
+        msh, levels, trees = self._mesh, np.frexp(self._sizes)[1], []
+        for level in np.unique(levels):
+            cells, sizes = self._cells[levels == level], self._sizes[levels == level]
+            padding = margin * sizes.max() + self._rounding
+            trees.append(geometry.bb_tree(msh, msh.topology.dim, entities=cells, padding=padding))
+        return trees
+
+    def _nearest(
+        self, trees: list[geometry.BoundingBoxTree], points: Array
+    ) -> tuple[Indices, Array]:
         """This rank's best cell for each point, and the distance, infinite if none is in reach."""
         cells, distances = np.full(len(points), -1), np.full(len(points), np.inf)
-        for part in _batches(len(points)):
+        for tree, part in itertools.product(trees, _batches(len(points))):
             hits = geometry.compute_collisions_points(tree, points[part])
-            candidates, counts = np.array(hits.array), np.diff(hits.offsets)
+            candidates = np.array(hits.array)
             if not len(candidates):
                 continue
-            point = np.repeat(np.arange(part.start, part.stop), counts)
+            point = np.repeat(np.arange(part.start, part.stop), np.diff(hits.offsets))
             distance = self._pull_back(candidates, points[point])[1]
-            distances[part][counts > 0] = np.minimum.reduceat(
-                distance, hits.offsets[:-1][counts > 0]
-            )
+            np.minimum.at(distances, point, distance)
             is_best = distance == distances[point]
             cells[point[is_best]] = candidates[is_best]
         return cells, distances
 
     def _pull_back(self, cells: Indices, points: Array) -> tuple[Array, Array]:
-        """Reference coordinates by the Gauss-Newton method, and each point's distance from its cell.
+        """Each point's reference coordinates, by Gauss-Newton, and its distance from its cell.
 
         The distance is negative inside a cell, and infinite if the cell is out of reach.
         """

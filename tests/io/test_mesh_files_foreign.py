@@ -31,7 +31,7 @@ KNOWN = {
     "skfem_box.msh": (1105, 1, {"front": 104, "back": 104, "top": 104}),
     "skfem_cylinder_stokes.msh": (293, 48.45, {}),
     "skfem_internal.msh": (274, 1, {"internal": 5, "left": 10}),
-    "skfem_mixedtriquad.msh": "mixed cell types",
+    "skfem_mixedtriquad.msh": (16 + 2 * 36, 0.3864, {"domain": 88, "boundary": 22}),
     "skfem_quadratic_sphere_tet.msh": (722, np.pi / 6, {}),
     "skfem_quadratic_tri.msh": (119, np.pi / 4, {}),
     "skfem_square.msh": (184, 1, {"left": 8, "right": 8, "top": 8}),

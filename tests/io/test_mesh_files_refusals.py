@@ -31,7 +31,7 @@ MIDDLES = [(0.5, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 0.5), (0.45, 0.55)]
     ("words", "points", "element_type", "cells"),
     [
         ("curved surface", [*CUBE[:3], (0, 1, 1e-4)], TRIANGLE, HALVES),
-        ("flat surface in 3D", [(x, 0, z) for x, z in SQUARE], TRIANGLE, HALVES),
+        ("flat surface in 3D", [(x, x, z) for x, z in SQUARE], TRIANGLE, HALVES),
         ("degenerate cell", [(0.1, 0.1), (0.2, 0.3), (0.4, 0.7)], TRIANGLE, [[0, 1, 2]]),
         ("degenerate cell", SQUARE, TRIANGLE, [[0, 0, 0]]),
         ("degenerate cell", SQUARE, QUAD, [[0, 1, 2, 2]]),
@@ -45,8 +45,8 @@ MIDDLES = [(0.5, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 0.5), (0.45, 0.55)]
         ("middle node", SQUARE + MIDDLES, 9, [[0, 1, 2, 4, 5, 6], [0, 2, 3, 9, 7, 8]]),
         ("not finite", [*SQUARE[:3], (np.nan, 1)], TRIANGLE, HALVES),
         ("not finite", [*CUBE[:3], (0, 1, np.inf)], TRIANGLE, HALVES),
-        ("no cells", SQUARE, LINE, [[0, 1]]),
-        ("6-node prism", CUBE, PRISM, [[0, 1, 2, 4, 5, 6]]),
+        ("(1D) meshes are not supported", SQUARE, LINE, [[0, 1]]),
+        ("tangled cell", CUBE, PRISM, [[0, 1, 2, 5, 4, 6]]),
         ("10-node triangle", SQUARE + MIDDLES, 21, [range(10)]),
         ("element type 20", SQUARE + MIDDLES, 20, [range(9)]),
     ],
@@ -54,14 +54,6 @@ MIDDLES = [(0.5, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 0.5), (0.45, 0.55)]
 def test_unsolvable_meshes(folder, unit, words, points, element_type, cells):
     sample = cells_only(unit * np.array(points), element_type, cells)
     assert words in refusal(save(folder / "mesh.msh", msh(sample)))
-
-
-@pytest.mark.parametrize("form", FORMATS)
-def test_mixed_cells(folder, form):
-    sample = plate()
-    sample.entities[-1] = (QUAD, [[1, 2, 5, 4]], [])
-    message = refusal(save(folder / "mesh.msh", msh(sample, form)))
-    assert "mixed cell types" in message and "1 of type 4-node quadrilateral" in message
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -114,7 +114,6 @@ def test_two_sets_of_tags_stay_apart(folder, encoding):
         ("not defined", grid(cells=item(CELLS - 1))),
         ("4 numbers in a row", grid(topology="Quadrilateral")),
         ("'3dcorectmesh' is not supported", grid(topology="3DCoRectMesh")),
-        ("mixed cell types", grid(None, item([5, 0, 1, 4, 3, 4, 1, 2, 4]), "Mixed")),
         ("wrong number of nodes", grid(None, item([4, 0, 1, 4, 4, 1]), "Mixed")),
         ("2 values for 3 elements", grid(attributes={"tags": item([1, 2])})),
         ("'gone.h5' is missing", grid(item(POINTS, "gone.h5:/x"))),

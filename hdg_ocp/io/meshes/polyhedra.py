@@ -28,7 +28,7 @@ def polygons(nodes: Indices, sizes: Indices) -> PlacedBlocks:
     """Polygons of some ``sizes``, whose vertices stand in one list."""
     if sizes.min(initial=3) < 3 or sizes.sum() != len(nodes):
         raise damaged("its polygons do not fit their list of nodes")
-    starts, found = np.cumsum(sizes) - sizes, []
+    starts, found = np.cumsum(sizes) - sizes, PlacedBlocks()
     for size in np.unique(sizes).tolist():
         places = np.flatnonzero(sizes == size)
         rows = nodes[starts[places, None] + np.arange(size)]
@@ -45,7 +45,7 @@ def from_faces(nodes: Indices, starts: Indices, sizes: Indices, counts: Indices)
     places, ends = ranges(starts, sizes + 1), np.cumsum(sizes + 1)
     places[ends - 1] = starts
     closed, ends = nodes[places], ends[np.cumsum(counts) - 1]
-    widths, found = np.diff(ends, prepend=0), []
+    widths, found = np.diff(ends, prepend=0), PlacedBlocks()
     for width in np.unique(widths).tolist():
         cells = np.flatnonzero(widths == width)
         rows = closed[(ends[cells] - width)[:, None] + np.arange(width)]

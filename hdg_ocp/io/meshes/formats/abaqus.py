@@ -157,6 +157,7 @@ class Deck:
         self.nodes = [np.empty((0, 4))]
         self.blocks: list[Block] = []
         self.labels = [np.empty(0, dtype=np.int64)]
+        self.num_elements = 0
         self.sets: dict[str, list[Indices]] = {}
         self.names: dict[str, str] = {}
         self.surfaces: dict[str, Indices] = {}
@@ -230,6 +231,7 @@ class Deck:
         order = ORDERS.get((kind.dim, kind.num_nodes), slice(None))
         self.blocks.append(Block(kind, rows[:, 1:][:, order]))
         self.labels.append(rows[:, 0])
+        self.num_elements += count
         self._add_to_set(options, rows[:, 0])
 
     def _add_to_set(self, options: dict[str, str], labels: Indices) -> None:
@@ -240,13 +242,17 @@ class Deck:
 
     def _read_set(self, options: dict[str, str], body: bytes) -> Indices:
         if "GENERATE" in options:
-            # Choosing among the elements allocates nothing for a range that is far too long.
-            known, found = np.sort(np.concatenate(self.labels)), [self.labels[0]]
+            found = [self.labels[0]]
             for line in body.split(b"\n"):
                 given = as_integers(_numbers(line, "*ELSET"), "*ELSET")
                 first, last, step = np.append(given, 1)[:3]  # The step is 1 unless it is given.
-                inside = known[slice(*np.searchsorted(known, [first, last + 1]))]
-                found.append(inside[(inside - first) % max(step, 1) == 0])
+                step = max(step, 1)
+                if (last - first) // step < self.num_elements:
+                    found.append(np.arange(first, last + 1, step))
+                else:  # Choosing among the elements allocates nothing for a range that is too long.
+                    known = np.concatenate(self.labels)
+                    inside = known[(first <= known) & (known <= last)]
+                    found.append(inside[(inside - first) % step == 0])
             return self._of_the_mesh(np.concatenate(found), options)
         if not re.search(rb"[^\d\s,]", body):
             return self._of_the_mesh(as_integers(_numbers(body, "*ELSET"), "*ELSET"), options)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +65,15 @@ SIDES = {
 }
 
 
+class EntitySet(NamedTuple):
+    """A block, side set or node set, as ``sort`` says, with its cells or facets."""
+
+    sort: str
+    tag: int
+    name: str
+    members: list[Block]
+
+
 class Database:
     """The arrays of a file by name, and its elements.
 
@@ -72,6 +81,7 @@ class Database:
         blocks: The elements by Exodus's block and by kind.
         places: For each of these, the elements' numbers in the whole file, counted from 0.
         owners: For each of these, the number of Exodus's block, counted from 1.
+        starts: For each such number, the number of the block's first element.
     """
 
     def __init__(self, path: Path) -> None:
@@ -85,12 +95,15 @@ class Database:
         self.blocks: list[Block] = []
         self.places: list[Indices] = []
         self.owners: list[int] = []
+        self.starts: dict[int, int] = {}
+        self.num_elements = 0
         for number in sorted(self.types):
-            start = sum(map(len, self.places))
+            self.starts[number] = self.num_elements
             for block, places in self._elements(number):
                 self.blocks.append(block)
-                self.places.append(start + places)
+                self.places.append(self.starts[number] + places)
                 self.owners.append(number)
+                self.num_elements += len(places)
         check_nodes(self.blocks, len(self.points))
 
     def integers(self, name: str) -> Indices:
@@ -177,13 +190,12 @@ def read_exodus(path: Path) -> Contents:
     """The contents of an Exodus file. Blocks, side sets and node sets give groups."""
     data = Database(path)
     contents = Contents(data.points, list(data.blocks), warnings=data.warnings)
-    groups: list[tuple[str, int, str, list[Block]]] = []
-    count = sum(key.startswith("elem_ss") for key in data.arrays)
-    for number, (tag, name) in enumerate(data.labels("ss", count), start=1):
-        groups.append(("side set", tag, name, list(_side_set(data, number, name or tag))))
+    groups = list(_side_sets(data))
+    members: dict[int, list[Block]] = {}
+    for owner, block in zip(data.owners, data.blocks, strict=True):
+        members.setdefault(owner, []).append(block)
     for number, (tag, name) in enumerate(data.labels("eb", max(data.types, default=0)), start=1):
-        own = [block for block, n in zip(data.blocks, data.owners, strict=True) if n == number]
-        groups.append(("block", tag, name, own))
+        groups.append(EntitySet("block", tag, name, members.get(number, [])))
     count = sum(key.startswith("node_ns") for key in data.arrays)
     boundary = _boundary(data.blocks) if count else []
     for number, (tag, name) in enumerate(data.labels("ns", count), start=1):
@@ -193,14 +205,14 @@ def read_exodus(path: Path) -> Contents:
         own = [Block(kind, nodes[is_member[nodes].all(axis=1)]) for kind, nodes in boundary]
         if not any(len(block.nodes) for block in own):
             data.warnings.append(f"the node set {name or tag!r} covers no boundary facet.")
-        groups.append(("node set", tag, name, own))
+        groups.append(EntitySet("node set", tag, name, own))
     _add_groups(contents, groups)
     return contents
 
 
-def _add_groups(contents: Contents, groups: list[tuple[str, int, str, list[Block]]]) -> None:
-    """Add groups by their sort, tag, name and members. Each sort has its own tags and names."""
-    spare, taken = 1 + max((tag for _, tag, _, _ in groups), default=0), set[tuple[int, Any]]()
+def _add_groups(contents: Contents, groups: list[EntitySet]) -> None:
+    """Add the groups. Each sort has its own tags and names, so one that is taken is changed."""
+    spare, taken = 1 + max((group.tag for group in groups), default=0), set[tuple[int, Any]]()
     for sort, tag, name, members in groups:
         if (dim := dimension(members)) < 0:
             continue
@@ -213,31 +225,45 @@ def _add_groups(contents: Contents, groups: list[tuple[str, int, str, list[Block
         contents.names |= {(dim, tag): name} if name else {}
 
 
-def _side_set(data: Database, number: int, label: str | int) -> Iterator[Block]:
-    """The facets of a side set."""
-    if f"elem_ss{number}" not in data.arrays:
+def _side_sets(data: Database) -> Iterator[EntitySet]:
+    """The side sets, which list pairs of an element and one of its sides."""
+    labels = data.labels("ss", sum(key.startswith("elem_ss") for key in data.arrays))
+    pairs = {
+        label: (data.integers(f"elem_ss{number}") - 1, data.integers(f"side_ss{number}"))
+        for number, label in enumerate(labels, start=1)
+        if f"elem_ss{number}" in data.arrays
+    }
+    if not pairs or not data.blocks:
         return
-    elements, sides = data.integers(f"elem_ss{number}") - 1, data.integers(f"side_ss{number}")
-    found, tdim = 0, dimension(data.blocks)
-    for block, places, owner in zip(data.blocks, data.places, data.owners, strict=True):
-        rows = np.searchsorted(places, elements)
-        is_own = places.take(rows, mode="clip") == elements
-        faces, name = SIDES.get(block.kind.shape, "").split(), data.types[owner]
-        # The first two sides of a shell, and of a triangle in 3D, are its front and its back.
-        if faces and ("SHE" in name or (name[:3] == "TRI" and data.points.shape[1] == 3)):
-            whole = "0123"[: len(faces)]
-            faces = [whole, whole, *faces]
-        for side in np.unique(sides[is_own]).tolist():
-            chosen = Block(block.kind, block.nodes[rows[is_own & (sides == side)]])
-            for facets in _numbered_sides(chosen, side, faces):
-                if facets.kind.dim == tdim - 1:
-                    found += len(facets.nodes)
-                    yield facets
-    if found < len(elements):
-        data.warnings.append(
-            f"{len(elements) - found} side(s) of the side set {label!r} are no facets of the mesh, "
-            "and were left out."
-        )
+    # For each element, its position in ``data.blocks`` and its row there.
+    order = np.argsort(np.concatenate(data.places))
+    blocks = np.repeat(np.arange(len(data.places)), list(map(len, data.places)))[order]
+    rows = np.concatenate([np.arange(len(places)) for places in data.places])[order]
+    # The sides 1 and 2 of a shell, and of a triangle in 3D, are its front and its back. But
+    # libMesh, and so MOOSE, numbers the edges of such triangles from 1 to 3.
+    used = set(np.concatenate([sides for _, sides in pairs.values()]).tolist())
+    are_from_one = max(used, default=0) == 3 and len(used) > 1
+    are_shells = data.points.shape[1] == 3 and not are_from_one
+    tdim = dimension(data.blocks)
+    for (tag, name), (elements, sides) in pairs.items():
+        if elements.min(initial=0) < 0 or elements.max(initial=0) >= data.num_elements:
+            raise damaged(f"the side set {name or tag!r} uses an element that is not defined")
+        facets = []
+        for index, side in np.unique(np.column_stack([blocks[elements], sides]), axis=0).tolist():
+            (kind, nodes), element_type = data.blocks[index], data.types[data.owners[index]]
+            faces = SIDES.get(kind.shape, "").split()
+            if faces and ("SHE" in element_type or (kind.shape == "triangle" and are_shells)):
+                whole = "0123"[: len(faces)]
+                faces = [whole, whole, *faces]
+            chosen = rows[elements[(blocks[elements] == index) & (sides == side)]]
+            found = _numbered_sides(Block(kind, nodes[chosen]), side, faces)
+            facets += [block for block in found if block.kind.dim == tdim - 1]
+        if lost := len(elements) - sum(len(block.nodes) for block in facets):
+            data.warnings.append(
+                f"{lost} side(s) of the side set {name or tag!r} are no facets of the mesh, and "
+                "were left out."
+            )
+        yield EntitySet("side set", tag, name, facets)
 
 
 def _numbered_sides(block: Block, side: int, faces: list[str]) -> list[Block]:
@@ -276,7 +302,7 @@ def _boundary(blocks: list[Block]) -> list[Block]:
 
 
 def exodus_fields(path: Path) -> FieldSteps:
-    """The steps of each variable on nodes or elements. ``u_x``, ``u_y``, ``u_z`` also give ``u``."""
+    """The steps of each variable on nodes or elements. ``u_x`` and ``u_y`` also give ``u``."""
     data, series = Database(path), FieldSteps()
     times = data.arrays.get("time_whole", np.empty(0)).astype(np.float64).tolist()
     for on_cells, listing in ((False, "name_nod_var"), (True, "name_elem_var")) if times else ():
@@ -302,12 +328,9 @@ def _load(data: Database, indices: list[int], step: int, on_cells: bool) -> Stor
             if "vals_nod_var" in data.arrays:
                 return data.arrays["vals_nod_var"][step, index]
             return data.arrays[f"vals_nod_var{index + 1}"][step]
-        values = np.full(sum(map(len, data.places)), np.nan)
-        for owner in set(data.owners):
-            if (own := data.arrays.get(f"vals_elem_var{index + 1}eb{owner}")) is not None:
-                start = min(
-                    p[0] for p, n in zip(data.places, data.owners, strict=True) if n == owner
-                )
+        values = np.full(data.num_elements, np.nan)
+        for number, start in data.starts.items():
+            if (own := data.arrays.get(f"vals_elem_var{index + 1}eb{number}")) is not None:
                 values[start : start + own.shape[1]] = own[step]
         return values[np.concatenate(data.places)]
 

@@ -1,14 +1,19 @@
-"""Legacy VTK and Nastran, which meshio parses. This adapter checks what it would drop in silence."""
+"""The readers of legacy VTK and of Nastran's bulk data, whose numbers meshio parses.
+
+``meshio.read`` itself drops parts of a file without an error: VTK's polyhedra and voxels, and
+Nastran's included files, coordinate systems and the cards that it does not know. So this adapter
+hands meshio one section at a time, or only cards in the one spelling that it reads well.
+"""
 
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from io import StringIO
+from io import SEEK_CUR, StringIO
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -17,7 +22,7 @@ from numpy.typing import NDArray
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.meshes import pieces, polyhedra
 from hdg_ocp.io.meshes.contents import AXISYMMETRIC, Block, Contents, Kind, check_nodes, damaged
-from hdg_ocp.io.meshes.formats.vtk_cells import blocks_of
+from hdg_ocp.io.meshes.formats.vtk_cells import POLYGON, blocks_of
 from hdg_ocp.io.meshes.formats.vtu_arrays import RESAVE
 from hdg_ocp.io.meshes.rows import Numbering, record_starts
 from hdg_ocp.io.meshes.stored_fields import CELL_DATA, FieldSteps, Step, from_array, unused_name
@@ -26,6 +31,15 @@ from hdg_ocp.io.meshes.text import data_file, decoded, normalised_bytes, normali
 from hdg_ocp.runtime.arrays import Array, Indices
 
 MOST_GRID_POINTS = 10**8
+# The names that VTK's types of numbers have in version 4.2, where they have others later.
+TYPE_NAMES = {
+    "vtkidtype": "int", "signed_char": "char", "vtktypeint8": "char", "vtktypeint16": "short",
+    "vtktypeint32": "int", "vtktypeint64": "long", "vtktypeuint8": "unsigned_char",
+    "vtktypeuint16": "unsigned_short", "vtktypeuint32": "unsigned_int",
+    "vtktypeuint64": "unsigned_long",
+}  # fmt: skip
+# A line that ends VTK's METADATA: the start of a section, or of an array in a FIELD.
+HEADER = re.compile(r"(?!(NAME|DATA|INFORMATION) )[A-Z_]+ \S|\S+ \d+ \d+ [a-z]")
 # For each of Nastran's elements, meshio's name of its card and the most nodes that it has.
 CARDS = {
     "CTRIA3": ("CTRIA3", 3), "CTRIAR": ("CTRIA3", 3), "CTRIA6": ("CTRIA6", 6),
@@ -39,17 +53,25 @@ CARDS = {
 }  # fmt: skip
 # Further cards of cells, without which the mesh would have holes; and cards that generate others.
 OTHER_CELLS = re.compile(r"C(TRI|TRAX|QUAD|TETRA|PYRA|PENTA|I?HEX|PLST)\w*|=.*|EGRID|GRIDG")
+# Cards that tie nodes together, and the surface elements of thermal models.
+IGNORED = re.compile(r"RBE\d|RBAR|MPC|BGSET|CHBDY[EGP]?")
 
 
 @contextmanager
-def _failures_as_damage() -> Iterator[None]:
-    """Turn meshio's ways to fail into an ``InputError``."""
+def _failures_of_meshio(place: str, advice: str) -> Iterator[None]:
+    """Turn meshio's many ways to fail into an ``InputError``."""
     from meshio import ReadError  # Slow to load.
 
+    faults = AssertionError, AttributeError, LookupError, MemoryError, TypeError, ValueError
     try:
         yield
-    except (ReadError, AssertionError, TypeError, AttributeError, MemoryError) as error:
-        raise damaged(f"meshio cannot read it ({error or type(error).__name__})") from None
+    except InputError:
+        raise
+    except (ReadError, *faults) as error:
+        raise InputError(
+            f"{place} is cut off, damaged, or in a form that meshio does not read "
+            f"({type(error).__name__}: {str(error)[:100]}). {advice}"
+        ) from None
 
 
 class LegacyGrid(NamedTuple):
@@ -115,63 +137,119 @@ def _legacy_grid(path: Path) -> LegacyGrid:
 
 
 def _legacy_sections(path: Path) -> tuple[Any, list[tuple[str, NDArray, bool]]]:
-    """The sections of a file as meshio holds them, and each array with its name and its centre.
-
-    meshio's own loop over the sections goes on to drop polyhedra, voxels, the cell data of
-    polygons, and arrays of the same name.
-    """
-    from meshio.vtk import _vtk_42, _vtk_51  # Slow to load.
+    """The sections of a file as meshio holds them, and each array with its name and its centre."""
+    # meshio's reader for version 5.1 takes a binary `int` for 64 bits, and knows no `long`.
+    from meshio.vtk import _vtk_42 as reader  # Slow to load.
 
     raw = normalised_bytes(read_bytes(path))
-    head = re.match(
-        rb"(?i)\s*# *vtk \w+ Version (\d+)[^\n\r]*.*?[\n\r]\s*(ASCII|BINARY)", raw[:999], re.S
-    )
+    head = re.match(rb"(?is)\s*# *vtk \w+ Version.*?[\n\r]\s*(ASCII|BINARY)[ \t]*[\n\r]", raw[:999])
     if head is None:
         raise InputError(f"this is no legacy VTK file, or it is cut off. {RESAVE}")
-    reader, info, arrays = _vtk_51 if int(head[1]) >= 5 else _vtk_42, _vtk_42.Info(), []
-    info.is_ascii, body = head[2].upper() == b"ASCII", raw[head.end() :]
+    info, arrays = reader.Info(), []
+    info.is_ascii, body = head[1].upper() == b"ASCII", raw[head.end() :]
     if info.is_ascii:
         body = _plain_vtk(body)
-    with TemporaryFile() as file, _failures_as_damage():  # NumPy reads only from real files.
+    with TemporaryFile() as file:  # NumPy reads only from real files.
         file.write(body)
         file.seek(0)
-        for line in iter(file.readline, b""):
-            if not (words := line.decode(errors="replace").split()):
-                continue
-            info.split, info.section = words, words[0].upper().replace("NORMALS", "VECTORS")
-            _check_counts(words, len(body))
-            if info.section in reader.vtk_sections:
-                reader._read_section(file, info)
-            else:
-                reader._read_subsection(file, info)
-            for found, on_cells in ((info.point_data, False), (info.cell_data_raw, True)):
-                arrays += [(normalised_name(unquote(n)), v, on_cells) for n, v in found.items()]
-                found.clear()
+        for words in (headers := _headers(file)):
+            with _failures_of_meshio(f"the section {words[0][:30]!r}", RESAVE):
+                _check_counts(words, len(body))
+                for name, values in _read_section(reader, file, info, words, headers):
+                    if info.active in ("POINT_DATA", "CELL_DATA"):
+                        name = normalised_name(unquote(name))
+                        arrays.append((name, values, info.active == "CELL_DATA"))
+                    else:
+                        info.dataset[name] = values
+    with _failures_of_meshio("its mesh", RESAVE):
         reader._check_mesh(info)
     if info.points is None:
         raise damaged("it has no POINTS")
     return info, arrays
 
 
+def _headers(file: BinaryIO) -> Iterator[list[str]]:
+    """The words of each line that begins a section or an array, with meshio's names for types."""
+    is_metadata = False
+    for line in iter(file.readline, b""):
+        text = line.decode(errors="replace").strip()
+        is_metadata = text == "METADATA" or (is_metadata and not HEADER.match(text))
+        if text and not is_metadata:
+            words = text.split()
+            yield [*words[:1], *(TYPE_NAMES.get(word.lower(), word) for word in words[1:])]
+
+
+def _read_section(
+    reader: Any, file: BinaryIO, info: Any, words: list[str], headers: Iterator[list[str]]
+) -> Iterator[tuple[str, NDArray]]:
+    """Read the section that begins with some words into ``info``, and give its arrays by name."""
+
+    def numbers(count: int, type_name: str) -> NDArray:
+        dtype = np.dtype(reader.vtk_to_numpy_dtype_name[type_name.lower()])
+        return reader._read_int_data(file, info.is_ascii, count, dtype)
+
+    section = words[0].upper()
+    info.split, info.section = words, "VECTORS" if section == "NORMALS" else section
+    if section in ("VERTICES", "LINES", "TRIANGLE_STRIPS"):
+        raise InputError(f"of VTK's POLYDATA, only POLYGONS are read, and no {section}. {RESAVE}")
+    if section == "DATASET" and words[1].upper() == "POLYDATA":
+        info.split = [section, "UNSTRUCTURED_GRID"]
+    if section in ("CELLS", "POLYGONS"):
+        start, count = file.tell(), int(words[1])
+        has_offsets = file.read(64).lstrip().upper().startswith(b"OFFSETS")  # From version 5.1 on.
+        file.seek(start)
+        if has_offsets:
+            info.offsets, count = numbers(count, next(headers, [])[1])[1:], count - 1
+        info.connectivity = numbers(int(words[2]), next(headers, [])[1] if has_offsets else "int")
+        if section == "POLYGONS":
+            info.types = np.full(count, POLYGON)
+    elif section == "FIELD":
+        for _ in range(int(words[2])):
+            name, width, rows, type_name = next(headers, [])
+            if type_name == "string":
+                _skip_strings(file, info.is_ascii, int(width) * int(rows))
+            else:
+                shape = int(rows), int(width)
+                yield name, numbers(math.prod(shape), type_name).reshape(shape)
+    elif section in ("COLOR_SCALARS", "LOOKUP_TABLE"):  # meshio skips the wrong number of bytes.
+        size = int(words[2]) * (4 if section == "LOOKUP_TABLE" else info.num_items)
+        numbers(size, "double" if info.is_ascii else "char")
+    elif section in ("GLOBAL_IDS", "PEDIGREE_IDS"):  # They only number the nodes or the cells.
+        numbers(info.num_items, words[2])
+    elif section in reader.vtk_sections:
+        reader._read_section(file, info)
+    else:
+        reader._read_subsection(file, info)
+        for found in (info.point_data, info.cell_data_raw):
+            yield from found.items()
+            found.clear()
+
+
+def _skip_strings(file: BinaryIO, is_ascii: bool, count: int) -> None:
+    """Pass over an array of texts, such as the path that ParaView saves for an OpenFOAM case."""
+    for _ in range(count):
+        first = file.read(1)[0]
+        if not is_ascii:  # Two bits give the number of bytes that hold the length.
+            rest = file.read((8 >> (first >> 6)) - 1)
+            file.seek(int.from_bytes(bytes([first & 63]) + rest), SEEK_CUR)
+        elif first != ord("\n"):
+            file.readline()
+
+
 def _plain_vtk(text: bytes) -> bytes:
-    """ASCII text with Unix line ends, and without what is optional and what meshio stops at."""
+    """ASCII text with Unix line ends, plain spaces, and the lines that meshio insists on."""
     text = text.rstrip(b"\0\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n") + b"\n"
-    text = re.sub(rb"\nMETADATA *(\n[^\n]+)*", b"", text.replace("\xa0".encode(), b" "))
-    text = re.sub(rb"\n\s+", b"\n", text).replace(b" vtkIdType\n", b" long\n")
-    return re.sub(rb"(\nSCALARS [^\n]*\n)(?!(?i:LOOKUP_TABLE))", rb"\1LOOKUP_TABLE default\n", text)
+    scalars = rb"(?im)^([ \t]*SCALARS\s[^\n]*\n)\s*(?:LOOKUP_TABLE[^\n]*\n)?"
+    return re.sub(scalars, rb"\1LOOKUP_TABLE default\n", text.replace("\xa0".encode(), b" "))
 
 
 def _check_counts(words: list[str], size: int) -> None:
-    """Refuse a section that meshio cannot read, or for which it would take all memory."""
+    """Refuse a section for which meshio would take all memory."""
     section, counts = words[0].upper(), [int(word) for word in words[1:] if word.isdecimal()]
-    if section == "DATASET" and words[-1].upper() == "POLYDATA":
-        raise InputError(
-            "VTK's POLYDATA is not read. In ParaView, apply Append Datasets and save it as .vtu."
-        )
     if section == "DIMENSIONS":
         if math.prod(counts) > MOST_GRID_POINTS:
             raise InputError(f"the grid has over {MOST_GRID_POINTS} points. Use a coarser one.")
-    elif section in ("POINTS", "CELLS", "CELL_TYPES") and max(counts, default=0) > size:
+    elif section in ("POINTS", "CELLS", "POLYGONS", "CELL_TYPES") and max(counts, default=0) > size:
         raise damaged(f"{section} announces {max(counts)} entries")
 
 
@@ -183,7 +261,11 @@ def read_nastran(path: Path) -> Contents:
     cards = list(_mesh_cards(_bulk_data(path, warnings, set()), warnings))
     if not cards or all(card.startswith("GRID") for card in cards):
         raise InputError("the file has no elements, or it is no Nastran bulk data. Export a mesh.")
-    with _failures_as_damage():
+    # meshio parses these two kinds, and then fails to look up their dimension.
+    meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
+    # meshio starts a new block at each change of the card.
+    cards.sort(key=lambda card: (card.partition(",")[0], card.count(",")))
+    with _failures_of_meshio("a card of a node or an element", "Export the mesh again."):
         try:
             text = StringIO("\n".join(["BEGIN BULK", *cards, "ENDDATA\n"]))
             mesh = meshio.nastran._nastran.read_buffer(text)
@@ -232,6 +314,10 @@ def _mesh_cards(text: str, warnings: list[str]) -> Iterator[str]:
                 raise InputError(
                     f"the card {name} is not supported. Use CQUAD4, CTETRA or the like."
                 )
+            if IGNORED.fullmatch(name):
+                warnings.append(
+                    f"its cards {name} are ignored: they join nothing and give no group."
+                )
             continue
         fields = [field for line in card.split("\n") if line.strip() for field in _fields(line)]
         if name in ("GRID", "GRDSET") and fields[1] not in ("", "0"):
@@ -243,7 +329,7 @@ def _mesh_cards(text: str, warnings: list[str]) -> Iterator[str]:
             x = [field.replace("D", "E") or "0" for field in [*fields, ""][2:5]]
             yield ",".join(["GRID", fields[0], "", *x])
         elif name in CARDS:
-            if "X" in name[5:] or "AX" in name:
+            if name.startswith(("CTRAX", "CTRIAX", "CQUADX")):
                 warnings.append(AXISYMMETRIC.format(name))
             plain, most = CARDS[name]
             nodes = [field for field in fields[2 : 2 + most] if field not in ("", "0")]

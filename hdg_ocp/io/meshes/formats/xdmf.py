@@ -58,12 +58,15 @@ def read_xdmf(path: Path) -> Contents:
         _add_tags(contents, document, grid, blocks, places)
         if dimension(blocks) > dimension(contents.blocks):
             contents.blocks = blocks
-        elif dimension(blocks) == dimension(contents.blocks) and len(contents.tagged) == num_tagged:
-            if not np.isin(_keys(blocks), _keys(contents.blocks)).all():
-                contents.warnings.append(
-                    f"the grid {grid.get('Name', '')!r} has cells that the first lacks, and they "
-                    "were left out. Write all cells into one <Topology>."
-                )
+        elif (
+            dimension(blocks) == dimension(contents.blocks)
+            and len(contents.tagged) == num_tagged
+            and not np.isin(_keys(blocks), _keys(contents.blocks)).all()
+        ):
+            contents.warnings.append(
+                f"the grid {grid.get('Name', '')!r} has cells that the first lacks, and they "
+                "were left out. Write all cells into one <Topology>."
+            )
     return contents
 
 
@@ -181,7 +184,7 @@ def _split_mixed(values: Indices) -> polyhedra.PlacedBlocks:
     lengths[is_counted] = 2 + np.maximum(counts[is_counted], 0)
     candidates = np.flatnonzero(values == POLYHEDRON)
     lengths[candidates] = 1 + _polyhedron_lengths(values, candidates + 1)
-    starts, found = record_starts(lengths, "the mixed <Topology>"), []
+    starts, found = record_starts(lengths, "the mixed <Topology>"), polyhedra.PlacedBlocks()
     codes, sizes = values[starts], lengths[starts] - 1 - is_counted[starts]
     if (unknown := codes[~np.isin(codes, [*MIXED_CODES, POLYGON, POLYHEDRON])]).size:
         raise InputError(f"the mixed <Topology> has the unsupported type {unknown[0]}. {REWRITE}")

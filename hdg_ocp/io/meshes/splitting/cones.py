@@ -10,7 +10,7 @@ import numpy as np
 
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.meshes.rows import number_rows
-from hdg_ocp.io.meshes.splitting.faces import WITH_POINT, WITHOUT_POINT
+from hdg_ocp.io.meshes.splitting.faces import SLIVER_FROM_MIDDLE, SLIVER_FROM_VERTEX
 from hdg_ocp.runtime.arrays import Array, Indices, Mask
 from hdg_ocp.runtime.parallel import format_point
 
@@ -63,7 +63,7 @@ class Surfaces:
     Attributes:
         triangles: The same, with their normals pointing outwards.
         first_vertices: The lowest node of each solid.
-        suits_vertex: Whether each solid's cone from that node is free of slivers.
+        is_cone_from_vertex: Whether each solid's cone from that node is free of slivers.
     """
 
     def __init__(self, points: Array, triangles: Indices, cells: Indices) -> None:
@@ -73,16 +73,17 @@ class Surfaces:
         volumes = self._volumes(points[self.first_vertices], self.away_from(self.first_vertices))
         is_inverted = (np.add.reduceat(np.nan_to_num(volumes), self._starts) < 0)[cells]
         triangles[is_inverted] = triangles[is_inverted, ::-1]
-        self.suits_vertex = self._are_even(np.where(is_inverted, -volumes, volumes), WITHOUT_POINT)
+        volumes[is_inverted] *= -1
+        self.is_cone_from_vertex = self._have_no_sliver(volumes, SLIVER_FROM_VERTEX)
 
     def away_from(self, apexes: Indices) -> Mask:
         """Which triangles do not touch the node that is the apex of their solid."""
         return (self.triangles != apexes[self.cells, None]).all(axis=1)
 
-    def suit(self, apexes: Array) -> Mask:
-        """Whether each solid can be filled from its first vertex, or from its point in `apexes`."""
-        volumes = self._volumes(apexes, ~self.suits_vertex[self.cells])
-        return self.suits_vertex | self._are_even(volumes, WITH_POINT)
+    def are_cones(self, apexes: Array) -> Mask:
+        """Whether each solid is a cone from its first vertex, or from its point in ``apexes``."""
+        volumes = self._volumes(apexes, ~self.is_cone_from_vertex[self.cells])
+        return self.is_cone_from_vertex | self._have_no_sliver(volumes, SLIVER_FROM_MIDDLE)
 
     def _volumes(self, apexes: Array, chosen: Mask) -> Array:
         """Six times the signed volume of the cone over each chosen triangle, and else NaN."""
@@ -93,7 +94,8 @@ class Surfaces:
             volumes[some] = np.einsum("tx,tx->t", a, np.cross(b - a, c - a))
         return volumes
 
-    def _are_even(self, volumes: Array, share: float) -> Mask:
+    def _have_no_sliver(self, volumes: Array, share: float) -> Mask:
+        """Whether all of each solid's tetrahedra have at least a share of their mean volume."""
         counts = np.add.reduceat(~np.isnan(volumes), self._starts, dtype=np.int64)
         total = np.add.reduceat(np.nan_to_num(volumes), self._starts)
         return counts * np.fmin.reduceat(volumes, self._starts) >= share * total

@@ -14,10 +14,12 @@ from hdg_ocp.io.meshes.rows import first_occurrences, number_rows, ranges
 from hdg_ocp.runtime.arrays import Array, Indices, Mask
 from hdg_ocp.runtime.parallel import format_point
 
-# The least share of the mean size that a part may have: without a new point, and with one.
-WITHOUT_POINT, WITH_POINT = 0.1, 1e-3
-# A face is warped if it leaves its plane by this share of its size.
-WARPED = 1e-4
+# A simplex is a sliver if it has under this share of the mean size of those in its fan or cone.
+# A new node is added to avoid the first share, and the second is accepted once there is one.
+SLIVER_FROM_VERTEX, SLIVER_FROM_MIDDLE = 0.1, 1e-3
+# How far a face with a diagonal may leave its plane: on the boundary as a share of its size, and
+# anywhere as a share of its distance from the middle of its cell.
+WARPED, TWISTED = 1e-4, 0.5
 # A vertex is on an ear's edge if they span less than this share of the ear's area.
 ON_EDGE = 1e-6
 MOST_CORNERS, ENTRIES_AT_ONCE = 300, 10**6
@@ -78,15 +80,24 @@ class Faces:
         quads[lone[odd]] = np.roll(quads[lone[odd]], -1, axis=1)
         self._is_fixed[len(triangles) + lone[even | odd]] = True
 
-    def warped_boundary(self) -> Mask:
-        """Which faces on the boundary are not flat."""
-        warped = np.zeros(len(self), dtype=bool)
+    def warped(self, middles: Array) -> Mask:
+        """Which faces are too far from flat for a diagonal, given the middle of each side's cell.
+
+        On the boundary, a diagonal changes the volume of the domain, while the fan around the
+        face's middle encloses the same volume as a bilinear face. In a thin, twisted cell, the
+        diagonals of the top and the bottom may cross, while the fans stay parallel.
+        """
+        centres, normals = np.empty((2, len(self), 3))
+        heights, sizes = np.empty((2, len(self)))
         for faces, loops in self.by_size():
-            if loops.shape[1] > 3:
-                x, normal = _centred(self._points[loops[self.is_alone[faces]]])
-                heights = np.abs(np.einsum("fvx,fx->fv", x, normal)).max(axis=1)
-                warped[faces[self.is_alone[faces]]] = heights > WARPED * np.abs(x).max(axis=(1, 2))
-        return warped
+            centres[faces] = self._points[loops].mean(axis=1)
+            x, normals[faces] = _centred(self._points[loops])
+            heights[faces] = np.abs(np.einsum("fvx,fx->fv", x, normals[faces])).max(axis=1)
+            sizes[faces] = np.abs(x).max(axis=(1, 2))
+        limits = np.where(self.is_alone, WARPED * sizes, np.inf)
+        depths = np.einsum("sx,sx->s", middles - centres[self.of_side], normals[self.of_side])
+        np.minimum.at(limits, self.of_side, TWISTED * np.abs(depths))
+        return heights > limits
 
     def triangles(self, prefer_middle: Mask) -> tuple[Indices, Indices]:
         """All triangles, face after face, and how many each face has.
@@ -102,9 +113,9 @@ class Faces:
                 continue
             x, normal = _centred(self._points[loops])
             areas = _areas(x[:, :1], x[:, 1:-1], x[:, 2:], normal)
-            is_fan = areas.min(axis=1) > WITHOUT_POINT * areas.mean(axis=1)
+            is_fan = areas.min(axis=1) > SLIVER_FROM_VERTEX * areas.mean(axis=1)
             areas = _areas(0 * x, x, np.roll(x, -1, axis=1), normal)
-            is_star = areas.min(axis=1) > WITH_POINT * areas.mean(axis=1)
+            is_star = areas.min(axis=1) > SLIVER_FROM_MIDDLE * areas.mean(axis=1)
             is_fan = (is_fan & ~(prefer_middle[faces] & is_star)) | self._is_fixed[faces]
             is_star &= ~is_fan
             parts.append((faces[is_fan], loops[is_fan][:, fan]))
@@ -149,9 +160,10 @@ def _ears(points: Array, loops: Indices) -> Indices:
         is_other = (np.arange(size) - np.arange(size)[:, None] + 1) % size > 2
         is_ear = (areas > 0) & ~(is_inside & is_other).any(axis=2)
         if not (has_ear := is_ear.any(axis=1)).all():
+            place = format_point(points[loops[~has_ear][0]].mean(axis=0))
             raise InputError(
-                f"there is a tangled cell at {format_point(points[loops[~has_ear][0]].mean(axis=0))}"
-                ": its edges cross, or enclose no area. Check the order of its nodes."
+                f"there is a tangled cell at {place}: its edges cross, or enclose no area. Check "
+                "the order of its nodes."
             )
         squares = sum(np.square(b - a).sum(axis=2) for a, b in edges)
         best = np.where(is_ear, areas / np.where(is_ear, squares, 1), 0).argmax(axis=1)

@@ -97,6 +97,7 @@ class Split:
         for (dim, width), some in alike.items():
             rows = np.concatenate([part.block.nodes[:, :width] for part in some])
             tags = np.concatenate([part.tags for part in some])
+            counts: Indices
             if dim == self._dim:
                 found, counts = self._find_cells(rows), np.bincount(self._owners)
                 simplices = self.simplices.nodes[:, : dim + 1]
@@ -176,28 +177,18 @@ class Split:
             return *cut(np.zeros(len(faces), dtype=bool)), weights
         of_cells = _means(cells.repeat(sizes), vertices, size)
         x, middles = weights @ self._x, of_cells @ self._x
-        # The fan around its middle encloses the same volume as a bilinear face. It also keeps the
-        # two sides of a thin, bent cell parallel, which diagonals need not.
-        prefer_middle = faces.warped_boundary()
+        prefer_middle = faces.warped(middles[cells])
         for _ in range(ROUNDS):
             surfaces = Surfaces(x, *cut(prefer_middle))
-            is_hard = ~surfaces.suit(middles)
-            if prefer_middle[their_faces := faces.of_side[is_hard[cells]]].all():
+            is_concave = ~surfaces.are_cones(middles)
+            their_faces = faces.of_side[is_concave[cells]]
+            if prefer_middle[their_faces].all():
                 break
             prefer_middle[their_faces] = True
-        if is_hard.any():
-            centres, has_kernel = surfaces.kernel_centres(is_hard, middles)
-            if not has_kernel.all():
-                raise InputError(
-                    f"the cell at {format_point(middles[is_hard][~has_kernel][0])} cannot be split "
-                    "into tetrahedra: it is tangled, or no point in it sees all its faces. Mesh "
-                    "that place again."
-                )
-            shifts = np.zeros_like(middles)
-            shifts[is_hard] = centres - middles[is_hard]
-            of_cells = _shifted(of_cells, self._x, shifts)
+        if is_concave.any():
+            of_cells = _shifted(of_cells, self._x, _into_kernels(surfaces, is_concave, middles))
         apexes = np.where(
-            surfaces.suits_vertex, surfaces.first_vertices, len(x) + np.arange(len(middles))
+            surfaces.is_cone_from_vertex, surfaces.first_vertices, len(x) + np.arange(len(middles))
         )
         keep = surfaces.away_from(apexes)
         simplices = np.column_stack([apexes[surfaces.cells[keep]], surfaces.triangles[keep]])
@@ -277,6 +268,20 @@ def _means(owners: Indices, vertices: Indices, num_nodes: int) -> Any:
     counts = np.diff(means.indptr)
     means.data = np.repeat(1 / counts, counts)
     return means
+
+
+def _into_kernels(surfaces: Surfaces, chosen: Mask, middles: Array) -> Array:
+    """The shifts that take the middles of some solids to points that see all their faces."""
+    centres, has_kernel = surfaces.kernel_centres(chosen, middles)
+    if not has_kernel.all():
+        raise InputError(
+            f"the cell at {format_point(middles[chosen][~has_kernel][0])} cannot be split into "
+            "tetrahedra: it is tangled, or no point in it sees all its faces. Mesh that place "
+            "again."
+        )
+    shifts = np.zeros_like(middles)
+    shifts[chosen] = centres - middles[chosen]
+    return shifts
 
 
 def _shifted(means: Any, points: Array, shifts: Array) -> Any:
