@@ -115,6 +115,7 @@ def _legacy_grid(path: Path) -> LegacyGrid:
         starts = np.cumsum(sizes) - sizes
     if len(sizes) != len(types) or not len(types):
         raise damaged(f"it has {len(types)} CELL_TYPES for {len(sizes)} CELLS")
+    # The order of Lagrange nodes changed together with the legacy format's offsets.
     version = (2, 1) if info.offsets is not None else (1, 0)
     blocks, places = blocks_of(
         nodes, starts, sizes, types, version, lambda at: polyhedra.from_stream(nodes, starts[at])
@@ -127,10 +128,8 @@ def _legacy_grid(path: Path) -> LegacyGrid:
             raise damaged(f"{name!r} has {len(values)} values in place of {count}")
         name = unused_name(name + CELL_DATA if on_cells and name in nodal else name, arrays)
         if not name.startswith("vtk"):
-            arrays[name] = (
-                values.reshape(count, -1)[places if on_cells else slice(None)],
-                on_cells,
-            )
+            rows = values.reshape(count, -1)
+            arrays[name] = (rows[places] if on_cells else rows, on_cells)
     times = (info.dataset[name] for name in ("TimeValue", "TIME") if name in info.dataset)
     time = float(np.ravel(next(times, 0))[0])
     return LegacyGrid(info.points.astype(np.float64), blocks, arrays, time)
@@ -142,7 +141,7 @@ def _legacy_sections(path: Path) -> tuple[Any, list[tuple[str, NDArray, bool]]]:
     from meshio.vtk import _vtk_42 as reader  # Slow to load.
 
     raw = normalised_bytes(read_bytes(path))
-    head = re.match(rb"(?is)\s*# *vtk \w+ Version.*?[\n\r]\s*(ASCII|BINARY)[ \t]*[\n\r]", raw[:999])
+    head = re.match(rb"(?is)\s*#\W*vtk\W+DataFile.*?[\n\r]\s*(ASCII|BINARY)[ \t]*[\n\r]", raw[:999])
     if head is None:
         raise InputError(f"this is no legacy VTK file, or it is cut off. {RESAVE}")
     info, arrays = reader.Info(), []
