@@ -5,6 +5,7 @@ of fields, sensors and logs are read.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import combinations
@@ -227,12 +228,12 @@ class Binding:
 
     def _by_region(self, pieces: dict[str, Any], key: str, on_facets: bool) -> dict[Any, Any]:
         """A piecewise datum, as a dict from groups of cells to their values."""
-        groups = [group for group in self._domain.groups if group.dim == self._grid.tdim]
-        bound = {}
+        tags_of, bound = self._tags_by_name[self._grid.tdim], {}
+        tags = {str(tag) for each in tags_of.values() for tag in each}
         for name, value in pieces.items():
             group = None if name == OTHER_CELLS else self._group(normalised_name(name), key, False)
-            tagged = {other.tag for other in groups if str(other.tag) == name}
-            if group in bound or any(g.name == name and tagged - {g.tag} for g in groups):
+            is_ambiguous = name in tags and any(str(tag) != name for tag in tags_of.get(name, ()))
+            if group in bound or is_ambiguous:
                 raise InputError(
                     f"{key}: {name!r} is given twice, or is one group's name and another's tag. "
                     "Name each group once, by something that only it has."
@@ -253,18 +254,24 @@ class Binding:
 
     def _group(self, name: str, key: str, on_facets: bool) -> int | str:
         """The group that a text means: the one with this name, or else with this tag."""
-        dim = self._grid.tdim - 1 if on_facets else self._grid.tdim
-        groups = [group for group in self._domain.groups if group.dim == dim]
-        names = [group.name for group in groups if group.name is not None]
-        if name not in names and re.fullmatch(r"-?[0-9]{1,18}", name):
+        tags_of = self._tags_by_name[self._grid.tdim - 1 if on_facets else self._grid.tdim]
+        if name not in tags_of and re.fullmatch(r"-?[0-9]{1,18}", name):
             return int(name)
         if name in self._domain.names:
             return name
         cure = 'Use a formula, or on = { where = "x < 1" }.'
-        if groups:
-            cure = suggestion(name, names + [str(group.tag) for group in groups])
+        if tags := [str(tag) for each in tags_of.values() for tag in each]:
+            cure = suggestion(name, [*filter(None, tags_of), *tags])
         kind = "facets" if on_facets else "cells"
         raise InputError(f"{key}: the mesh has no group of {kind} {name!r}. {cure}")
+
+    @cached_property
+    def _tags_by_name(self) -> dict[int, dict[str | None, list[int]]]:
+        """For cells and for facets, the tags of the groups with each name, or with none."""
+        found: dict[int, dict[str | None, list[int]]] = defaultdict(dict)
+        for group in self._domain.groups:
+            found[group.dim].setdefault(group.name, []).append(group.tag)
+        return found
 
     def _expression(self, formula: Formula, on_facets: bool) -> Any:
         msh = self._domain.mesh

@@ -25,7 +25,7 @@ def deviations(result: hdg.Solution | hdg.Trajectory) -> list[dict[str, Any]]:
     In time they cover the duration, and those at the end are given too.
     """
     last = result.last if isinstance(result, hdg.Trajectory) else result
-    values, entries, first_sensor = iter(last.snapshot.targets), [], 0
+    values, entries, first_sensor = iter(last.snapshot.targets), list[dict[str, Any]](), 0
     for term in ResolvedProblem(result.problem, callable_degree=0).targets:
         if isinstance(term, FieldMisfit):
             entries += _of_field(result, term, next(values))
@@ -60,8 +60,8 @@ def _of_field(result: Any, term: FieldMisfit, target: Piece) -> Iterator[dict[st
         greatest.append(own)
         means.append(total((np.abs(rule.at_points(nodal)) * rule.weights).sum(axis=1)) / sizes)
     times = result.times if in_time else None
-    for name, *by_time in zip(names, np.transpose(greatest), np.transpose(means), strict=True):
-        yield _entry(name, *by_time, None if term.stated.is_final else times)
+    for name, most, mean in zip(names, np.transpose(greatest), np.transpose(means), strict=True):
+        yield _entry(name, most, mean, None if term.stated.is_final else times)
 
 
 def _of_sensors(result: Any, term: Sensors, first: int) -> dict[str, Any]:

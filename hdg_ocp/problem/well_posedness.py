@@ -82,7 +82,8 @@ def open_inlets(problem: ResolvedProblem) -> list[str]:
     facets = grid.cell_facets[sides[:, 0], sides[:, 1]]
     enters = is_open[facets] & (flow < -LEAKAGE * greatest(problem, velocity))
     places = grid.midpoints(grid.tdim - 1, facets[enters])
-    least, place = lowest(grid.comm, (flow * length / diffusion)[enters], places)
+    with np.errstate(divide="ignore"):  # A diffusion may vanish on a wall.
+        least, place = lowest(grid.comm, flow[enters] * length / diffusion[enters], places)
     warning = (
         f"The flow enters at {place}, where no Dirichlet or Robin condition holds. So the "
         "state equation is nearly singular, and its solution may be huge. Give each inlet "

@@ -57,7 +57,8 @@ def as_in_format_1(records):
 
 def test_the_schema_is_that_of_released_files():
     found = set().union(*(keys_in(released(kind)) for kind in KINDS))
-    assert found == as_in_format_1((name, record.keys) for name, record in schema.RECORDS.items())
+    old = {name: record.keys for name, record in schema.RECORDS.items() if name != "Samples"}
+    assert found == as_in_format_1(old.items())
 
 
 def test_a_new_solution_is_written_with_the_keys_of_the_schema(folder):

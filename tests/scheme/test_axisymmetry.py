@@ -126,3 +126,12 @@ def test_the_axis_takes_no_condition():
     msh.geometry.x[:, 0] -= 0.5
     with pytest.raises(hdg.InputError, match=r"goes down to -0\.5"):
         wire(msh)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_data_that_are_multiplied_by_the_radius_solve_in_silence():
+    msh = unit("triangle", 4)
+    r = ufl.SpatialCoordinate(msh)[1]
+    inlet = hdg.Dirichlet(2, on=lambda x: x[0] == 0)
+    problem = hdg.ControlProblem(msh, diffusion=r, velocity=(r, 0), boundary=[inlet])
+    assert hdg.solve_state(problem).statistics().mean == pytest.approx(2)

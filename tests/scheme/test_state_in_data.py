@@ -125,10 +125,10 @@ def warming_lump(msh, **more):
 
 def test_a_capacity_that_holds_the_state_keeps_the_order_in_time():
     problem, errors = warming_lump(unit(2, 2)), []
-    for steps in (4, 8):
+    for steps in (16, 32):  # The error changes its sign near 3 steps.
         means = hdg.solve_state(problem, [3], steps=steps).statistics().mean
         errors.append(abs(means[-1] - (np.sqrt(7) - 1)))
-    assert errors[1] < 1e-4
+    assert errors[1] < 1e-7
     assert np.log2(errors[0] / errors[1]) > 2.6
 
 

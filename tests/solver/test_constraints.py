@@ -156,7 +156,7 @@ def test_bounds_on_state_and_control_take_at_most_40_steps(gamma):
         ("has no bound", lambda y: {"constraints": hdg.IntegralBounds(y)}),
         ("depends on the state", lambda y: {"constraints": hdg.IntegralBounds(1, upper=1)}),
         ("atol must be a positive", lambda y: {"constraints": hdg.StateBounds(upper=1, atol=0)}),
-        ("source holds the state", lambda y: {"source": y**2}),
+        ("target holds the state", lambda y: {"target": y**2}),
         ("target is missing", lambda y: {"target": None}),
         ("gamma is missing", lambda y: {"gamma": None}),
     ],

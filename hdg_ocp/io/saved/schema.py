@@ -102,6 +102,7 @@ NEW_IN_FORMAT_2 = {
     "powers",
     "guides",
     "samples",
+    "axisymmetric",
 }
 OPTIONAL_KEYS = {
     "readings",
@@ -110,7 +111,6 @@ OPTIONAL_KEYS = {
     "violation",
     "sensors",
     "origin",
-    "axisymmetric",
     *NEW_IN_FORMAT_2,
 }
 _NAMES = {record.cls: name for name, record in RECORDS.items()}

@@ -275,9 +275,9 @@ class Table:
         if not (doubtful := {cells[row][-4]: row for row in rows}):
             return []
         marks = set(map(decimal_mark, cells)) - {""}
-        if len(marks) == len(doubtful) == 1 and marks != doubtful.keys():
-            if any("," in cell and "." in cell for cell in cells):
-                return rows
+        has_other_mark = len(marks) == len(doubtful) == 1 and marks != doubtful.keys()
+        if has_other_mark and any("," in cell and "." in cell for cell in cells):
+            return rows
         marks = marks or self._marks
         if not marks and self._delimiter != ";" and "," not in doubtful:
             return []
