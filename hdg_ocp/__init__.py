@@ -28,11 +28,14 @@ from hdg_ocp.problem.conditions import Contact, Dirichlet, Neumann, Robin
 from hdg_ocp.problem.constraints import Budget, IntegralBounds, StateBounds
 from hdg_ocp.problem.controls import AnyControl, DirichletControl, DistributedControl, FluxControl
 from hdg_ocp.problem.fields import Fields
+from hdg_ocp.problem.parameters import Parameter, ParameterField
 from hdg_ocp.problem.state_symbol import state
 from hdg_ocp.problem.statement import ControlProblem, TransientProblem
 from hdg_ocp.problem.targets import (
     AnyTarget,
+    BoundaryCost,
     BoundaryTarget,
+    Cost,
     FieldTarget,
     FinalTarget,
     PointTarget,
@@ -45,7 +48,9 @@ from hdg_ocp.solution.postprocessing import Postprocessed, postprocess
 from hdg_ocp.solution.results import Level, Report, Solution, StateSolution
 from hdg_ocp.solution.statistics import Statistics
 from hdg_ocp.solution.trajectory import Samples, Trajectory
+from hdg_ocp.solver.discrepancy import choose_gamma
 from hdg_ocp.solver.interface import Solver, solve, solve_state, sweep
+from hdg_ocp.solver.reduced_cost import ReducedCost
 from hdg_ocp.verification.adjoint import TaylorTest, adjoint_defect, taylor_test
 from hdg_ocp.verification.manufactured import Manufactured, manufacture, paper_example
 from hdg_ocp.version import __version__
@@ -54,12 +59,14 @@ __all__ = [
     "AccuracyWarning",
     "AnyControl",
     "AnyTarget",
+    "BoundaryCost",
     "BoundaryTarget",
     "Budget",
     "Contact",
     "Context",
     "ControlProblem",
     "ConvergenceError",
+    "Cost",
     "Dirichlet",
     "DirichletControl",
     "DistributedControl",
@@ -78,8 +85,11 @@ __all__ = [
     "Level",
     "Manufactured",
     "Neumann",
+    "Parameter",
+    "ParameterField",
     "PointTarget",
     "Postprocessed",
+    "ReducedCost",
     "Report",
     "Robin",
     "Samples",
@@ -96,6 +106,7 @@ __all__ = [
     "__version__",
     "adapt",
     "adjoint_defect",
+    "choose_gamma",
     "estimate",
     "l2_norm",
     "load",

@@ -22,7 +22,7 @@ from hdg_ocp.problem.boundary import conditions_in
 from hdg_ocp.problem.conditions import Contact
 from hdg_ocp.problem.constraints import StateBounds
 from hdg_ocp.problem.parts import unchecked_copy
-from hdg_ocp.problem.statement import ControlProblem, check_problem
+from hdg_ocp.problem.statement import ControlProblem, check_problem, is_inverse
 from hdg_ocp.runtime.parallel import log, parallel_work, warn
 from hdg_ocp.solution.results import Level, Solution
 from hdg_ocp.solver.interface import solve
@@ -62,7 +62,7 @@ def adapt(
         unknowns, grid = solution.report.trace_unknowns, problem.domain.grid
         history.append(Level(unknowns, solution.cost, found.cost_error, found.indicator_sum))
         log(comm, f"mesh {len(history)}: {history[-1]}")
-        goal = max(tolerance * solution.cost, _rounding(solution))
+        goal = max(tolerance * abs(solution.cost), _rounding(solution))
         if (error := max(abs(found.cost_error), found.indicator_sum)) <= goal:
             break
         with parallel_work(comm):
@@ -73,7 +73,7 @@ def adapt(
             if (
                 mesh_and_parents := refined(solution, indicators, roughness, aim, max_facets)
             ) is None:
-                _warn_of_limit(unknowns, max_unknowns, error / solution.cost, tolerance)
+                _warn_of_limit(unknowns, max_unknowns, error / abs(solution.cost), tolerance)
                 break
             refinement = Refinement(grid, *mesh_and_parents, ghosts=not origin.options["condense"])
             domain, predicates = problem.domain, origin.predicates
@@ -94,6 +94,12 @@ def _check(problem: Any, tolerance: Any, max_unknowns: Any) -> None:
         )
     if not isinstance(max_unknowns, Real) or not float(max_unknowns) > 1:
         raise refusal("max_unknowns", f"must be a number above 1, not {max_unknowns!r}.")
+    if is_inverse(problem):
+        raise refusal(
+            "control",
+            "has a parameter or smoothing, for which adapt has no indicators. Call estimate for "
+            "the error, and raise the degree or refine the mesh yourself.",
+        )
     check_refinable(grid := problem.domain.grid)
     if seems_curved(grid):
         warning = (

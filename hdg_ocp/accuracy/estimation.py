@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from hdg_ocp.accuracy.in_time import errors_in_space_and_time
+from hdg_ocp.accuracy.in_time import change_of_cost, errors_in_space_and_time
 from hdg_ocp.accuracy.regions import cuts
 from hdg_ocp.accuracy.residuals import weighted_residuals
 from hdg_ocp.accuracy.smoothness import Roughness, roughness
 from hdg_ocp.condensation.layout import MAX_DEGREE
 from hdg_ocp.errors import AccuracyWarning, InputError
 from hdg_ocp.mesh.domain import Domain
+from hdg_ocp.problem.statement import is_inverse
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import log, parallel_work, quiet
 from hdg_ocp.scheme.constraints import PointwiseBounds
@@ -36,7 +37,7 @@ class Estimate:
     Attributes:
         cost_error: The exact optimal cost minus the solution's, as estimated.
         indicators: The size of each cell's share of that error, as a function of degree 0.
-            None in time.
+            None in time, and beside parameters or smoothing.
         indicator_sum: The sum of the indicators, in which shares of opposite signs do not cancel.
         slack: The part of ``cost_error`` that comes from the excess which ``StateBounds`` allow.
         time_error: The part that comes from the steps in time. The rest is ``space_error``.
@@ -59,13 +60,29 @@ def estimate(solution: Solution | Trajectory) -> Estimate:
 
     The residuals come from the forms that gave the solution. Their weights come from a rough
     solve of one degree more on the same mesh, so this takes more memory than the solution did.
-    In time, the problem is solved again with one degree more, and with halved steps.
+    In time, the problem is solved again with one degree more, and with halved steps. A steady one
+    with parameters or smoothing is solved again with one degree more.
     """
     if isinstance(solution, Trajectory):
         return _estimate_in_time(solution)
+    if isinstance(solution, Solution) and _origin_of(solution) and _is_steady_inverse(solution):
+        return _estimate_by_degree(solution)
     found, _, _, origin = assess(solution)
     warn_of_cut_regions(solution.problem.domain, origin)
     return found
+
+
+def _is_steady_inverse(solution: Solution) -> bool:
+    return not hasattr(solution.problem, "duration") and is_inverse(solution.problem)
+
+
+def _estimate_by_degree(solution: Solution) -> Estimate:
+    with _as_solved(solution) as origin, warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # The first solve has given these.
+        change = change_of_cost(solution, _richer(solution.degree, origin.options))
+    warn_of_cut_regions(solution.domain, origin)
+    slack = float(np.abs(solution.multipliers) @ solution.violations)
+    return Estimate(change + slack, None, abs(change + slack), slack)
 
 
 def _estimate_in_time(run: Trajectory) -> Estimate:

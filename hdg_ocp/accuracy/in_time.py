@@ -8,14 +8,13 @@ The controls are optimised anew, so that the error of their schedule counts too.
 
 import warnings
 from collections.abc import Mapping
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from hdg_ocp.errors import AccuracyWarning
 from hdg_ocp.solution.trajectory import Trajectory
-from hdg_ocp.solver.transient.engine import TransientEngine
+from hdg_ocp.solver.interface import solve
 
 EXTRAPOLATION = 5 / 4
 # The first solve has this tolerance. It is repeated until it is below this share of what it finds.
@@ -27,20 +26,19 @@ def errors_in_space_and_time(run: Trajectory, options: Any, richer: Any) -> tupl
     times = np.sort(np.concatenate([run.times, (run.times[:-1] + run.times[1:]) / 2]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # The first solve has given these.
-        space, time = _change(run, richer), _change(run, {**options, "steps": times})
+        space, time = change_of_cost(run, richer), change_of_cost(run, {**options, "steps": times})
         # What the optimiser has left is in both changes, and belongs to neither.
-        is_rough = run.report.optimality * run.cost > SHARE * min(abs(space), abs(time))
-        left = _change(run, options) if is_rough and options["rtol"] > FIRST_RTOL else 0
+        is_rough = run.report.optimality * abs(run.cost) > SHARE * min(abs(space), abs(time))
+        left = change_of_cost(run, options) if is_rough and options["rtol"] > FIRST_RTOL else 0
     return space - left, EXTRAPOLATION * (time - left)
 
 
-def _change(run: Trajectory, options: Mapping[str, Any]) -> float:
+def change_of_cost(run: Any, options: Mapping[str, Any]) -> float:
     """By how much the optimal cost changes with other options."""
     rtol, least, found = FIRST_RTOL, min(options["rtol"], FIRST_RTOL), run
     while True:
-        with closing(TransientEngine(run.problem, **{**options, "rtol": rtol})) as engine:
-            found = engine.solve(found)
+        found = solve(run.problem, found, **{**options, "rtol": rtol})
         change = found.cost - run.cost
-        if rtol * run.cost <= SHARE * abs(change) or rtol == least:
+        if rtol * abs(run.cost) <= SHARE * abs(change) or rtol == least:
             return change
-        rtol = max(SHARE / 10 * abs(change) / run.cost, least)
+        rtol = max(SHARE / 10 * abs(change / run.cost), least)

@@ -20,16 +20,16 @@ from hdg_ocp.scheme.quadrature import RegionRule
 
 
 def deviations(result: hdg.Solution | hdg.Trajectory) -> list[dict[str, Any]]:
-    """For each target its name, and the greatest and the mean |state - value|. Collective.
+    """For each target with a value, its name, and the greatest and the mean |state - value|.
 
-    In time they cover the duration, and those at the end are given too.
+    In time they cover the duration, and those at the end are given too. Collective.
     """
     last = result.last if isinstance(result, hdg.Trajectory) else result
     values, entries, first_sensor = iter(last.snapshot.targets), list[dict[str, Any]](), 0
     for term in ResolvedProblem(result.problem, callable_degree=0).targets:
         if isinstance(term, FieldMisfit):
             entries += _of_field(result, term, next(values))
-        else:
+        elif isinstance(term, Sensors):
             entries.append(_of_sensors(result, term, first_sensor))
             first_sensor += len(term.points)
     return entries

@@ -25,4 +25,7 @@ Methods in the reduced space, for problems in time:
     iterate.py          the controls that all these move
     keeping.py          what they keep for a checkpoint
     chains.py           the proximal map of a control that is continuous in time
+
+Descent methods in the reduced space, for parameters and smooth controls:
+    descent/            a trust region for few unknowns, and Newton-CG for many
 """

@@ -9,7 +9,8 @@ Newton method. A stiffness rises while its limit's error falls too slowly. See N
 Numerical Optimization (2006), sections 17.3 and 17.4.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,7 +19,6 @@ import numpy as np
 from hdg_ocp.optimisation.conditions import Stalled
 from hdg_ocp.optimisation.feasibility import ENORMOUS
 from hdg_ocp.optimisation.gauss_newton import GaussNewton
-from hdg_ocp.optimisation.iterate import ControlIterate
 from hdg_ocp.optimisation.keeping import Keeper
 from hdg_ocp.optimisation.least_squares import Block, LeastSquares
 from hdg_ocp.optimisation.limits import Limit
@@ -120,17 +120,28 @@ class Penalised:
 
 def minimise_within_limits(
     problem: LeastSquares,
-    iterate: ControlIterate,
+    iterate: Any,
     store: HistoryStore,
     keep: Keeper,
     rtol: float,
+    method: Callable[[float], tuple[float, list[int]]] | None = None,
+    natural: float = 0,
 ) -> tuple[float, list[int]]:
-    """Lead an evaluated iterate to the optimum. The arguments are those of ``DualMethod``.
+    """Lead an evaluated iterate to the optimum.
+
+    Args:
+        problem: The problem, with its limits.
+        iterate: A ``ControlIterate``, or what ``method`` moves.
+        store: Gives room for the multipliers.
+        keep: Takes them for a checkpoint.
+        rtol: The relative error to reach in the cost.
+        method: Minimises the iterate's cost to a tolerance. The default is ``GaussNewton``.
+        natural: A size of the cost, if the problem's own may be 0.
 
     Returns:
         An estimate of the cost's excess, and the pairs of sweeps that each step took.
     """
-    limits, natural = problem.limits, max(problem.natural_cost(), iterate.cost)
+    limits, natural = problem.limits, max(problem.natural_cost(), iterate.size, natural)
     penalised, pairs = Penalised(problem, store, natural), list[int]()
     rtol = max(rtol, *(limit.gap for limit in limits))
     inner, last, suspicious = INEXACT, np.full(len(limits), np.inf), 1e2 * natural
@@ -140,7 +151,8 @@ def minimise_within_limits(
     for _ in range(MAX_ROUNDS):
         with iterate.moved_to(penalised):
             try:
-                excess, steps = GaussNewton(penalised, iterate, store, keep).minimise(inner)
+                minimise = method or GaussNewton(penalised, iterate, store, keep).minimise
+                excess, steps = minimise(inner)
             except Stalled:
                 break
         pairs, iterate.misfit = pairs + steps, penalised.plain_misfit

@@ -97,6 +97,7 @@ class CuttingPlanes:
         """The minimum within all limits, around the unknowns x of the last ``misfit``."""
         natural = self._problem.natural_cost()
         self.natural, scale = max(self.natural, natural, cost), max(cost, natural)
+        scale = scale or float(gradient**2 @ (1 / hessian.diagonal()))  # A cost may start at 0.
         has_cuts = bool(self._cut_limits)
         gap = ROUGH if has_cuts and not self._rows else min(rtol / 10, FINE)
         for count in range(MAX_ROUNDS):

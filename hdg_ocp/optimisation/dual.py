@@ -108,7 +108,7 @@ class DualMethod:
                 self._least = self.cost
                 self._keep.write(iterate.switching)
             best, idle = (gap, 0) if gap < best / 2 else (best, idle + 1)
-            if gap <= goal(self.cost) or (idle > PATIENCE and gap <= SMALL_GAP * self.cost):
+            if gap <= goal(self.cost) or (idle > PATIENCE and gap <= SMALL_GAP * abs(self.cost)):
                 return gap
             problem.show(self.cost)
 
@@ -135,7 +135,8 @@ class DualMethod:
         combine(work, (1, iterate.switching), (-1, iterate.gradient))
         square = 2 * gap - iterate.product(work, change) - iterate.product(work, self._residual)
         misfit = self._first_misfit - iterate.product(iterate.gradient, change) + square / 2
-        return max(misfit, 0) + sum(iterate.control_costs)
+        # A misfit of squares can be negative only by rounding.
+        return (max(misfit, 0) if self._problem.is_linear else misfit) + sum(iterate.control_costs)
 
     def check(self) -> float:
         """Evaluate the iterate by true sweeps. Returns what their errors add to the gap."""

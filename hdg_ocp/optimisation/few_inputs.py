@@ -90,7 +90,7 @@ class FewInputs:
         last: _Visit | None = None
         rtol = max(rtol, *(limit.gap for limit in problem.limits), 0)
         for _ in range(MAX_STEPS):
-            before, gained = problem.pairs, min(abs(first_cost - iterate.cost), iterate.cost)
+            before, gained = problem.pairs, min(abs(first_cost - iterate.cost), iterate.size)
             goal = max(iterate.goal(rtol, iterate.cost), rtol * gained)
             problem.switching(iterate.gradient, is_solution=True)
             iterate.fit_switching(iterate.gradient)
@@ -104,7 +104,7 @@ class FewInputs:
             gradient, doubt = self._gradient(x), DOUBT
             if last is not None and self._learn(x - last.x, gradient - last.gradient):
                 doubt = 1
-            found = self._planes.minimum(self._hessian, gradient, x, iterate.cost, rtol)
+            found = self._planes.minimum(self._hessian, gradient, x, iterate.size, rtol)
             excess = min(gap, doubt * abs(found.change))
             error = max(
                 iterate.relative(excess if is_met else abs(found.change)) / rtol,
@@ -123,7 +123,7 @@ class FewInputs:
                 break
             if last and is_slow and model.improve(iterate.relative(abs(last.change))):
                 self._hessian, gradient = self._mass + model.build(), self._gradient(x, True)
-                found = self._planes.minimum(self._hessian, gradient, x, iterate.cost, rtol)
+                found = self._planes.minimum(self._hessian, gradient, x, iterate.size, rtol)
             last = _Visit(x, gradient, error, found.change)
             if (moved := self._move(x, found, is_met)) is None:
                 break
@@ -175,7 +175,7 @@ class FewInputs:
         def lagrangian() -> float:
             return iterate.cost + sum(limit.work() for limit in limits)
 
-        most = lagrangian() + NOISE * iterate.cost if is_met else np.inf
+        most = lagrangian() + NOISE * iterate.size if is_met else np.inf
         for _ in range(MAX_TRIALS):
             moved = found.x if length == 1 else x + length * (found.x - x)
             if self._evaluate(moved) and lagrangian() <= most + abs(found.change) / 10:

@@ -97,7 +97,7 @@ class GaussNewton:
         iterate, (start, end) = self._iterate, self._steps[-1]
 
         def is_enough(length: float) -> bool:
-            return iterate.cost <= cost - SUFFICIENT * length * gain + NOISE * cost
+            return iterate.cost <= cost - SUFFICIENT * length * gain + NOISE * abs(cost)
 
         if len(self._steps) > 1:
             self._extrapolate()
@@ -161,7 +161,7 @@ class GaussNewton:
         combine(iterate.values, (1, end))
         if not (
             self._evaluate()
-            and iterate.cost <= cost + min(excess, SMALL_EXCESS * cost) + NOISE * cost
+            and iterate.cost <= cost + min(excess, SMALL_EXCESS * abs(cost)) + NOISE * abs(cost)
         ):
             combine(iterate.values, (1, start))
             iterate.follow_values()

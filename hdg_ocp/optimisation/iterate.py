@@ -37,6 +37,11 @@ class ControlIterate:
         """The cost, if the controls are those of the last ``evaluate``."""
         return self.misfit + sum(self.control_costs)
 
+    @property
+    def size(self) -> float:
+        """The sum of the sizes of the cost's parts, since a user's own cost may be negative."""
+        return abs(self.misfit) + sum(self.control_costs)
+
     def follow_switching(self) -> None:
         """Let u be the proximal map of s."""
         for block in self._problem.blocks():
@@ -138,9 +143,9 @@ class ControlIterate:
     def goal(self, rtol: float, cost: float) -> float:
         """The excess to reach at some cost. A control that can change little of it counts too."""
         controls = sum(self.control_costs)
-        size = min(max(cost, controls), 100 * controls)
+        size = min(max(abs(cost), controls), 100 * controls)
         return max(rtol * size, 1e-6 * NEGLIGIBLE**2 * self._problem.magnitude)
 
     def relative(self, excess: float) -> float:
         """An excess as a share of the cost plus what rounding leaves uncertain."""
-        return excess and excess / max(self.cost + NEGLIGIBLE**2 * self._problem.magnitude, excess)
+        return excess and excess / max(self.size + NEGLIGIBLE**2 * self._problem.magnitude, excess)

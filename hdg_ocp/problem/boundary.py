@@ -1,7 +1,6 @@
 """Which condition holds on each facet, and where each wall control acts."""
 
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +15,7 @@ from hdg_ocp.problem.conditions import Condition, Contact, Dirichlet, Neumann, R
 from hdg_ocp.problem.controls import AnyControl
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.merging import merged
+from hdg_ocp.problem.parameters import is_zero, sought_in
 from hdg_ocp.problem.parts import Datum, Immutable, Piece, labelled
 from hdg_ocp.problem.piecewise import FEW, Pieces
 from hdg_ocp.problem.state_symbol import holds_state
@@ -39,7 +39,7 @@ class Boundary:
         contact: The resistance, which is zero outside its region. None if there is no contact.
         checked_data: The data whose values ``check`` looks at.
         control_regions: The facets of each wall control, by its name.
-        controlled: The facets on which a control sets the state.
+        controlled: The facets on which a control, or a parameter, sets the state.
         fixed: The other facets with a Dirichlet condition. Their traces are no unknowns.
         has_value: The facets of either kind.
     """
@@ -63,7 +63,8 @@ class Boundary:
             for name, control in on_walls.items()
             if control.sets_state
         }
-        self.controlled = self._union([*self.control_regions.values()])
+        sought = [piece.region for piece in self.dirichlet if sought_in(piece.value)]
+        self.controlled = self._union([*self.control_regions.values(), *sought])
         self.has_value = self.controlled | self._union([piece.region for piece in self.dirichlet])
         self.fixed = self.has_value & ~self.controlled
         cure = (
@@ -190,7 +191,7 @@ class Boundary:
 
 def _is_zero(value: Datum) -> bool:
     parts = value.values if isinstance(value, Pieces) else [value]
-    return all(isinstance(part, Real) and part == 0 for part in parts)
+    return all(map(is_zero, parts))
 
 
 def conditions_in(boundary: Any) -> list[Any]:

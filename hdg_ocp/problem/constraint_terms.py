@@ -132,14 +132,15 @@ class BudgetConstraint(ScalarConstraint):
 
         def is_meant(part: Any, place: int) -> bool:
             is_place = isinstance(part, Integral) and not isinstance(part, bool)
-            return part is controls[place].stated or (is_place and part == place)
+            names = [f"control[{part}]", *(["control"] if part == 0 else [])] if is_place else []
+            return part is controls[place].stated or controls[place].name in names
 
         places = [[i for i in range(len(controls)) if is_meant(part, i)] for part in given]
         if not places or not all(places):
             raise refusal(
                 f"{name}.control",
                 "must hold the same objects as the problem's control, or their places in its "
-                f"list, from 0 to {len(controls) - 1}. Leave it out to count all controls.",
+                "list, from 0 on. Leave it out to count all controls. Parameters do not count.",
             )
         self.controls = [controls[i] for i in sorted({i for found in places for i in found})]
 

@@ -18,6 +18,7 @@ from hdg_ocp.problem.conversion import Role, is_callable
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.parts import Datum
 from hdg_ocp.problem.terms import Term
+from hdg_ocp.problem.time_dependence import varying
 from hdg_ocp.runtime.arrays import Array
 
 # The solver works with dense matrices of this size.
@@ -52,6 +53,7 @@ class FreeField(Term):
 
     Attributes:
         cost: What it costs at each point.
+        smoothing: The factor on its gradient's price in UFL, or None.
         sparsity_scale: Its greatest sparsity, after ``check``.
     """
 
@@ -70,6 +72,11 @@ class FreeField(Term):
         weight = self._checked("weight")
         bounds = optional("lower", -np.inf), optional("upper", np.inf)
         self.cost = ControlCost(equation.gamma, weight, *bounds, optional("sparsity", 0))
+        self.smoothing = optional("smoothing", 0)
+        if self.smoothing is not None and self.cost.sparsity is not None:
+            raise refusal(name, "has both smoothing and sparsity, which a free field cannot.")
+        if self.smoothing is not None and varying(weight, self.smoothing):
+            raise refusal(name, "has smoothing, so that and its weight may not hold the time.")
 
     def check(self, t: float) -> None:
         """Refuse a weight, a sparsity or bounds that have no meaning."""
@@ -79,6 +86,8 @@ class FreeField(Term):
         if cost.sparsity is not None:
             sparsities = checks.value_range(equation, cost.sparsity, region, f"{name}.sparsity")
             self.sparsity_scale = sparsities[1]
+        if self.smoothing is not None:
+            checks.value_range(equation, self.smoothing, region, f"{name}.smoothing")
         if cost.lower is not None and cost.upper is not None:
             checks.check_order(equation, cost.lower, cost.upper, region, name, "control")
 
@@ -123,6 +132,15 @@ class Shapes(Term):
         self.limits(t)
         if self.stated.rate is not None:
             self.rates(t)
+        self.smoothings(t)
+
+    def smoothings(self, t: float) -> Array:
+        """The factor on the price of each amplitude's time derivative, at the time t."""
+        name = f"{self.name}.smoothing"
+        values = self.equation.numbers(self.stated.smoothing, len(self.shapes), name, "shapes", t)
+        if not (holds := _is_size(values)).all():
+            raise refusal(name, f"is negative or infinite for shapes[{holds.argmin()}].")
+        return values
 
     def rates(self, t: float) -> Array:
         """The bound on the size of each amplitude's time derivative, at the time t."""

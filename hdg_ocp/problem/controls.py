@@ -30,6 +30,8 @@ class AnyControl(Immutable):
             With ``"constant"``, each time's value holds until the next.
         rate: In time, a bound on the size of each amplitude's time derivative.
         normalise: Whether each shape is divided by its integral, so that an amplitude is a power.
+        smoothing: Adds gamma ``weight``/2 times this times |grad u|^2 to the cost of a free field,
+            which is then continuous. For shapes in time, it prices the amplitudes' rates so.
         on_boundary: Of the class: whether it lives on boundary facets, and not in cells.
         sets_state: Of the class: whether it adds to the state's value on those facets.
     """
@@ -43,6 +45,7 @@ class AnyControl(Immutable):
     schedule: str = field(default="linear", kw_only=True)
     rate: Any = field(default=None, kw_only=True)
     normalise: bool = field(default=False, kw_only=True)
+    smoothing: Datum = field(default=0, kw_only=True)
 
     on_boundary: ClassVar[bool] = False
     sets_state: ClassVar[bool] = False

@@ -22,6 +22,7 @@ from hdg_ocp.mesh.region import Region
 from hdg_ocp.mesh.transfer import Transfer
 from hdg_ocp.problem.callables import Callback, PiecewiseCallback, Sampled, Shape
 from hdg_ocp.problem.inputs import inputs_of
+from hdg_ocp.problem.parameters import Parameter, ParameterField, is_zero, refuse_sought
 from hdg_ocp.problem.parts import Datum
 from hdg_ocp.problem.piecewise import FEW, NumberByPiece, Pieces, joined
 from hdg_ocp.problem.state_symbol import State, holds_state, state
@@ -52,6 +53,7 @@ class Role:
         shapes: The shapes that it may have.
         infinity: The one infinite number that it may be.
         may_hold_state: Whether it may depend on the state.
+        may_be_sought: Whether it may hold the parameters that the problem seeks.
     """
 
     name: str
@@ -59,6 +61,7 @@ class Role:
     shapes: tuple[Shape, ...] = ((),)
     infinity: float | None = None
     may_hold_state: bool = False
+    may_be_sought: bool = False
 
 
 class Converter:
@@ -75,6 +78,8 @@ class Converter:
         callbacks: Each callable so far.
         warnings: Messages for the user, which ``warn`` has yet to log.
         own: This problem's copy of ``time(domain)`` and of each series in its data.
+        sought: Its copy of each ``Parameter`` and ``ParameterField`` that it lists.
+        used: Those of these copies that have been put into any datum or form.
         inputs: The Constants and Functions in the data, each with the role of its datum.
         adopted_inputs: Those that the methods of a user's forms, controls or targets have used.
     """
@@ -89,11 +94,15 @@ class Converter:
         self.converted: list[tuple[Role, Expr]] = []
         self.adopted_inputs: set[Expr] = set()
         self.own: dict[Expr, Time | Series] = {}
+        self.sought: dict[Expr, Any] = {}
+        self.used: set[Expr] = set()
 
     def convert(self, value: Datum, role: Role) -> Expr:
         """The datum as UFL."""
         with concerning(role.name):
             expression = self._convert(value, role)
+            if not role.may_be_sought:
+                refuse_sought(role.name, expression)
         self.converted.append((role, expression))
         return expression
 
@@ -103,10 +112,16 @@ class Converter:
         with concerning(role.name), collective(self._grid.comm):
             self._check_expression(value, role, symbols)
         self.adopted_inputs |= inputs_of(value)
-        return self.with_own_time(value)
+        value = self.with_own_copies(value)
+        if not role.may_be_sought:
+            refuse_sought(role.name, value)
+        return value
 
-    def with_own_time(self, value: Expr) -> Expr:
-        """An expression in which the time and the series are this problem's own copies."""
+    def with_own_copies(self, value: Expr) -> Expr:
+        """An expression in which the parameters, the time and the series are this problem's own."""
+        if listed := self.sought.keys() & extract_type(value, (Parameter, ParameterField)):
+            self.used.update(self.sought[symbol] for symbol in listed)
+            value = substituted(value, self.sought)
         if self.duration is None:
             return value
         shared = extract_type(value, (Time, Series)) - {*self.own, *self.own.values()}
@@ -168,7 +183,7 @@ class Converter:
                     f"{role.name} must be {wanted} on this {self._grid.tdim}D mesh, "
                     f"but it is {_describe_shape(expression.ufl_shape)}."
                 )
-        return self.with_own_time(expression)
+        return self.with_own_copies(expression)
 
     def _brought_over(self, value: Datum, role: Role) -> Datum:
         """A datum with its functions of other meshes interpolated onto ours."""
@@ -248,6 +263,26 @@ class Converter:
         for terminal in traverse_unique_terminals(value):
             if terminal not in symbols:
                 self._check_terminal(terminal, role)
+        for symbol in self.sought.keys() & extract_type(value, ParameterField):
+            self._check_field(symbol, value, role)
+
+    def _check_field(self, symbol: ParameterField, value: Expr, role: Role) -> None:
+        """Refuse a parameter field where it has no values, or no price that would tame it."""
+        own, grid = self.sought[symbol], self._grid
+        if own.function_space.mesh is grid.facet_mesh:
+            derivatives = extract_type(value, ufl.classes.Derivative)
+            if not role.region.on_boundary or any(
+                symbol in extract_coefficients(d) for d in derivatives
+            ):
+                raise InputError(
+                    f"{role.name} needs {own.name} or its gradient in cells, but that field lives "
+                    "on facets. Let its on= pick cells."
+                )
+        elif role.region.on_boundary and is_zero(symbol.smoothing):
+            raise InputError(
+                f"{role.name} takes {own.name} on facets, but that field is priced in cells. Let "
+                "its on= pick these facets, or give it some smoothing."
+            )
 
     def _check_terminal(self, terminal: Expr, role: Role) -> None:
         name, grid = role.name, self._grid
@@ -273,8 +308,12 @@ class Converter:
         if isinstance(terminal, State):
             raise InputError(
                 f"{name} holds the state, which it may not. Only the coefficients, the source, the "
-                "boundary's fluxes, a resistance and the integrand of IntegralBounds may."
+                "boundary's fluxes, a resistance and the integrands of costs and bounds may."
             )
+        if terminal in self.sought:
+            return
+        if isinstance(terminal, ParameterField):
+            raise InputError(f"{name} holds a ParameterField that control= does not list. Add it.")
         if not isinstance(terminal, fem.Function | fem.Constant):
             raise InputError(f"{name} holds a symbol without values. Use DOLFINx's own types.")
         if terminal.dtype != np.float64:

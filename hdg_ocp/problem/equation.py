@@ -18,6 +18,8 @@ from hdg_ocp.mesh.point_values import on_sides
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.callables import Sampled
 from hdg_ocp.problem.conversion import Converter, Number, Role, is_callable, substituted
+from hdg_ocp.problem.inputs import inputs_of
+from hdg_ocp.problem.parameters import refuse_sought
 from hdg_ocp.problem.parts import Datum, Piece, numbers
 from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.problem.time_dependence import NEEDS_TIME, numbers_at, varying
@@ -34,7 +36,8 @@ class Equation:
 
     Attributes:
         diffusion, velocity, reaction, source, gamma: As in the problem. They may hold the state.
-        duration, capacity, initial: As in a transient one. A steady one's duration is None.
+        duration, capacity, initial: As in a transient one. A steady one's duration is None, and the
+            other two play no part.
         gamma_is_zero: Whether gamma was left out beside a target, so that controls cost nothing.
         axisymmetric: As in the problem.
         axis: The facets on the axis; none unless the problem is axisymmetric.
@@ -68,7 +71,8 @@ class Equation:
         )
         if self.gamma_is_zero:
             self.gamma.value = 0
-        law = partial(Role, region=everywhere, may_hold_state=True)
+        self._declare_parameters(problem)
+        law = partial(Role, region=everywhere, may_hold_state=True, may_be_sought=True)
         self.diffusion = convert(problem.diffusion, law("diffusion", shapes=((), (d, d))))
         velocity = 0 if problem.velocity is None else problem.velocity
         self.velocity = convert(velocity, law("velocity", shapes=((d,),)))
@@ -76,8 +80,13 @@ class Equation:
         self.source = convert(problem.source, law("source"))
         if self.duration is not None:
             self.capacity = convert(problem.capacity, law("capacity"))
-            self.initial = convert(problem.initial, Role("initial", everywhere))
+            self.initial = convert(problem.initial, Role("initial", everywhere, may_be_sought=True))
+        else:
+            self.capacity, self.initial = self.number(1), self.number(0)
         self.length, self.typical_state = self.number(self._longest_side()), self.number(0)
+
+    def _declare_parameters(self, problem: Any) -> None:
+        """Give the converter the unknowns that the data may hold. An equation alone has none."""
 
     def at_state(self, datum: Expr, value: Expr) -> Expr:
         """A datum with some value in place of the state."""
@@ -117,6 +126,8 @@ class Equation:
 
         In time, each may be a ``lambda t`` or hold ``time(domain)``.
         """
+        if self.data.sought and (listed := self.data.sought.keys() & inputs_of(given)):
+            refuse_sought(name, *(self.data.sought[symbol] for symbol in listed))
         if isinstance(given, list | tuple):
             if any(callable(part) for part in given):
                 given = [self.numbers(part, 1, name, things, t)[0] for part in given]
@@ -170,7 +181,9 @@ class Equation:
 
         ``may_be_region`` says that ``on`` was left out, so that the user may have meant it as that.
         """
-        converted = self.data.convert(value, Role(name, region, may_hold_state=may_hold_state))
+        converted = self.data.convert(
+            value, Role(name, region, may_hold_state=may_hold_state, may_be_sought=True)
+        )
         is_sampled = may_be_region and isinstance(converted, Sampled)
         if is_sampled and anywhere(self.grid.comm, converted.callback.is_boolean):
             self.data.warnings.append(

@@ -19,6 +19,7 @@ from hdg_ocp.condensation.broken import assign, broken_function
 from hdg_ocp.condensation.grid import Grid
 from hdg_ocp.errors import refusal
 from hdg_ocp.problem.callables import Shape
+from hdg_ocp.problem.parameters import Sought
 from hdg_ocp.problem.parts import Datum
 from hdg_ocp.problem.time_dependence import Time
 from hdg_ocp.runtime.arrays import Array, Indices
@@ -132,7 +133,8 @@ def _chosen(label: Expr, choices: list[Expr], first: int) -> Expr:
 
 
 def _is_number(node: Expr) -> bool:
-    return isinstance(node, fem.Constant | ufl.classes.RealValue) and not isinstance(node, Time)
+    is_fixed = not isinstance(node, Time | Sought)
+    return is_fixed and isinstance(node, fem.Constant | ufl.classes.RealValue)
 
 
 def _operands(node: Expr) -> Iterator[tuple[Expr, bool]]:

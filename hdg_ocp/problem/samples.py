@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from hdg_ocp.errors import refusal
 from hdg_ocp.problem.equation import Equation
+from hdg_ocp.problem.parameters import Parameter, refuse_sought
 from hdg_ocp.problem.time_dependence import ROUNDING, varying
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import collective
@@ -81,6 +82,7 @@ def _times(given: Any, name: str, duration: float) -> Array:
 def _rows(equation: Equation, given: Any, name: str, times: Array, count: int) -> Array:
     """A row for each time, from such rows, or from what sensors without times may be given."""
     parts = given if isinstance(given, tuple) else [given]
+    refuse_sought(name, *(equation.data.sought.get(p) for p in parts if isinstance(p, Parameter)))
     if any(callable(p) and (varying(p) or not isinstance(p, fem.Constant)) for p in parts):
         return np.array([equation.numbers(given, count, name, "sensors", t) for t in times])
     rows, shape = _array(given, name), (len(times), count)

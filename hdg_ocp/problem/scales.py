@@ -19,7 +19,7 @@ from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.state_symbol import holds_state
-from hdg_ocp.problem.targets import FieldMisfit, FieldTarget
+from hdg_ocp.problem.targets import FieldMisfit, FieldTarget, Sensors
 
 # An equilibrium is sought between these sizes of the state.
 SIZES = [0, *10.0 ** np.arange(-6, 13)]
@@ -97,9 +97,9 @@ def _equilibrium(equation: Equation, loads: list[Piece], sinks: list[Piece]) -> 
 def target_level(problem: ResolvedProblem) -> float | None:
     """The mean value of the first target that observes the state itself."""
     for term in problem.targets:
-        if not isinstance(term, FieldMisfit):
+        if isinstance(term, Sensors):
             return float(term.read(0)[0].mean())
-        if type(term.stated).observed is FieldTarget.observed:
+        if isinstance(term, FieldMisfit) and type(term.stated).observed is FieldTarget.observed:
             return mean(problem, term.desired, term.region)
     return None
 

@@ -26,7 +26,8 @@ class State(ufl.Coefficient):
 def state(domain: Any) -> ufl.Coefficient:
     """The state y, for UFL expressions on a ``Domain`` or a mesh. On facets it is the trace.
 
-    The coefficients, the source, the boundary's fluxes and ``IntegralBounds`` may hold it.
+    The coefficients, the source, the boundary's fluxes, a ``Cost`` and ``IntegralBounds`` may
+    hold it.
     """
     grid = as_domain(domain).grid
     if grid not in _SYMBOLS:

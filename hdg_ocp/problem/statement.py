@@ -13,10 +13,13 @@ from hdg_ocp.mesh.domain import Domain, as_domain
 from hdg_ocp.problem.conditions import Condition
 from hdg_ocp.problem.constraints import Constraint
 from hdg_ocp.problem.controls import AnyControl, DistributedControl
+from hdg_ocp.problem.parameters import Parameter, ParameterField
 from hdg_ocp.problem.parts import Datum, Immutable
-from hdg_ocp.problem.resolved import ResolvedProblem
+from hdg_ocp.problem.resolved import ResolvedProblem, has_smoothing, listed_controls
 from hdg_ocp.problem.targets import AnyTarget, BoundaryTarget
 from hdg_ocp.runtime.parallel import anywhere
+
+Unknown = AnyControl | Parameter | ParameterField
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,17 +36,19 @@ class ControlProblem(Immutable):
 
     Attributes:
         domain: Given as a DOLFINx ``Mesh`` or ``MeshData``, or a ``Domain``.
-        target: A datum, a ``Target``, ``BoundaryTarget`` or ``PointTarget``, or a list of these.
+        target: A datum, a ``Target``, ``BoundaryTarget``, ``PointTarget`` or ``Cost``, or a list.
             Without one, ``solve`` finds the cheapest control that meets the constraints.
         gamma: The Tikhonov weight of the control: a positive number or ``fem.Constant``. It may be
-            left out for ``solve_state``, or where there is no target; there it is 1.
+            left out for ``solve_state``, for parameters without a price, or where there is no
+            target; there it is 1.
         diffusion: A positive scalar, or a symmetric positive definite tensor.
         velocity: A vector, which need not be free of divergence.
         reaction: A scalar.
         source: A scalar.
         boundary: A datum for the state on the whole boundary, or a list of ``Dirichlet``,
             ``Neumann``, ``Robin`` and ``Contact``. Walls that it leaves out have no diffusive flux.
-        control: A ``DistributedControl``, ``FluxControl`` or ``DirichletControl``, or a list.
+        control: A ``DistributedControl``, ``FluxControl`` or ``DirichletControl``; a
+            ``Parameter`` or ``ParameterField``; or a list of these.
         constraints: ``StateBounds``, ``Budget`` or ``IntegralBounds``, or a list of these.
         axisymmetric: Whether the mesh, in 2D, is the cross-section of a body of revolution. Then
             x[0] is the radius, and every integral has the factor 2 pi r.
@@ -58,7 +63,7 @@ class ControlProblem(Immutable):
     reaction: Datum = 0
     source: Datum = 0
     boundary: Datum | Sequence[Condition] = 0
-    control: AnyControl | Sequence[AnyControl] = field(default_factory=DistributedControl)
+    control: Unknown | Sequence[Unknown] = field(default_factory=DistributedControl)
     constraints: Constraint | Sequence[Constraint] | None = None
     axisymmetric: bool = False
 
@@ -126,6 +131,14 @@ def check_problem(problem: Any, steady_for: str | None = None) -> None:
         )
 
 
+def is_inverse(problem: ControlProblem) -> bool:
+    """Whether a problem has parameters or smoothing, so that no formula gives its controls."""
+    return any(
+        not isinstance(part, AnyControl) or has_smoothing(part, getattr(problem, "duration", None))
+        for part in listed_controls(problem).values()
+    )
+
+
 def check_has_optimum(problem: ControlProblem) -> None:
     """Refuse a problem that lacks what only an optimisation needs."""
     if problem.target is None and not problem.constraints:
@@ -134,7 +147,11 @@ def check_has_optimum(problem: ControlProblem) -> None:
             "is missing, and so are constraints, which leaves nothing to steer towards. Give "
             "either, or call solve_state for the state alone.",
         )
-    if problem.target is not None and problem.gamma is None:
+    unknowns = listed_controls(problem).values()
+    is_priced = any(not isinstance(part, Parameter) or part.weight > 0 for part in unknowns)
+    if problem.target is None and not is_priced:
+        raise refusal("target", "is missing, and no parameter has a weight, so nothing has a cost.")
+    if problem.target is not None and problem.gamma is None and is_priced:
         raise refusal(
             "gamma",
             "is missing. It weighs the control's cost against the target. Give a positive number.",

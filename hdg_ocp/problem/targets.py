@@ -3,19 +3,27 @@
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from mpi4py import MPI
+
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.errors import InputError, concerning, refusal
 from hdg_ocp.mesh.domain import Where
+from hdg_ocp.mesh.point_values import sample
 from hdg_ocp.mesh.probes import PointsOutside, Probes, checked_points, onto_round_walls
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import Role
 from hdg_ocp.problem.equation import Equation
 from hdg_ocp.problem.fields import Fields
+from hdg_ocp.problem.parameters import sought_in
 from hdg_ocp.problem.parts import Datum, Immutable
 from hdg_ocp.problem.samples import checked_samples
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.problem.terms import Context, Term
 from hdg_ocp.problem.time_dependence import NEEDS_TIME
 from hdg_ocp.runtime.arrays import Array, Indices
@@ -53,12 +61,12 @@ class FieldTarget(AnyTarget):
     def observed(self, state: Fields, context: Context) -> Expr:
         """The quantity that is compared with ``value``: by default the state, or its trace.
 
-        In time it must be linear in the ``state``, up to a constant.
+        In time, or beside parameters, it must be linear in the ``state``, up to a constant.
         """
         return state.trace if self.on_boundary else state.value
 
     def loss(self, deviation: Expr) -> Expr:
-        """The cost of a deviation at one point: by default, and always in time, half its square."""
+        """The cost of a deviation at one point: by default half its square."""
         return deviation**2 / 2
 
 
@@ -104,6 +112,66 @@ class PointTarget(AnyTarget):
     times: Any = field(default=None, kw_only=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Cost(AnyTarget):
+    """Adds the integral of any smooth function of the state over these cells to the cost.
+
+    Attributes:
+        integrand: A scalar UFL expression of ``state(domain)``. If it is not convex, the optimum
+            is local.
+        on: The cells.
+    """
+
+    integrand: Datum
+    on: Where = None
+
+    on_boundary: ClassVar[bool] = False
+    is_final: ClassVar[bool] = False
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryCost(Cost):
+    """Adds the integral of any smooth function of the state over these boundary facets."""
+
+    on_boundary = True
+
+
+class CostIntegral(Term):
+    """The term of a ``Cost``.
+
+    Attributes:
+        integrand: The integrand in UFL, with the symbol for the state.
+    """
+
+    def __init__(self, equation: Equation, name: str, stated: Cost) -> None:
+        super().__init__(equation, name, stated)
+        self.region, data = equation.region(stated.on, name, stated.on_boundary), equation.data
+        role = Role(
+            f"{name}.integrand", self.region, may_hold_state=stated.on_boundary, may_be_sought=True
+        )
+        self.integrand = integrand = stated.integrand
+        if isinstance(integrand, Expr):
+            self.integrand = integrand = data.adopt(integrand, role, [data.state])
+        is_scalar = isinstance(integrand, Expr) and not integrand.ufl_shape
+        if not (is_scalar and (holds_state(integrand) or sought_in(integrand))):
+            raise refusal(
+                role.name,
+                "must be a scalar that depends on the state. Write it in UFL with "
+                "y = state(domain), or in a case file with the name state.",
+            )
+
+    def measure_curvature(self) -> None:
+        """Take the size of the integrand's second derivative at the typical state as its weight."""
+        equation, y = self.equation, ufl.variable(self.equation.typical_state)
+        second = ufl.diff(ufl.diff(equation.at_state(self.integrand, y), y), y)
+        try:
+            sizes = np.abs(sample(equation.grid, expand_derivatives(second), self.region)[0])
+        except NotFiniteError:
+            sizes = np.zeros(0)
+        own = float(sizes[np.isfinite(sizes)].max(initial=0))
+        self.weight_scale = equation.grid.comm.allreduce(own, op=MPI.MAX)
+
+
 class FieldMisfit(Term):
     """The term of a ``FieldTarget``.
 
@@ -121,12 +189,12 @@ class FieldMisfit(Term):
             raise refusal(name, f"is a {type(stated).__name__}, which {NEEDS_TIME}")
         self.region = region = equation.region(stated.on, name, stated.on_boundary)
         if stated.is_vector:
-            role = Role(name, region, ((equation.grid.tdim,),))
+            role = Role(name, region, ((equation.grid.tdim,),), may_be_sought=True)
             self.desired = equation.data.convert(stated.value, role)
         else:
             may_be_region = stated.on is None and not is_bare
             self.desired = equation.piece(stated.value, name, region, may_be_region).value
-        self.weight = self._checked("weight")
+        self.weight = self._checked("weight", may_be_sought=True)
 
     def check(self, t: float) -> None:
         """Refuse a negative weight."""

@@ -38,9 +38,13 @@ class Term:
     def check(self, t: float) -> None:
         """Refuse values of the data, which are at the time t, that have no meaning."""
 
-    def _checked(self, key: str, infinity: float | None = None) -> Expr:
+    def _checked(
+        self, key: str, infinity: float | None = None, may_be_sought: bool = False
+    ) -> Expr:
         """Convert an attribute of the user's object, and add it to ``checked_data``."""
-        role = Role(f"{self.name}.{key}", self.region, infinity=infinity)
+        role = Role(
+            f"{self.name}.{key}", self.region, infinity=infinity, may_be_sought=may_be_sought
+        )
         self.checked_data.append(self.equation.data.convert(getattr(self.stated, key), role))
         return self.checked_data[-1]
 

@@ -65,7 +65,7 @@ class Controls:
         """The proximal map of a row of values at the time t."""
         if self.prox_varies or self._prox is None:
             maps = [part.prox(t) for part in self.parts]
-            data: dict[str, Any] = dict.fromkeys(ProximalMap._fields)
+            data: dict[str, Any] = dict.fromkeys(ProximalMap._fields) | {"tikhonov": np.empty(0)}
             for key in data:
                 if any(getattr(own, key) is not None for own in maps):
                     data[key] = self.joined([getattr(own.completed(), key) for own in maps])
@@ -79,7 +79,9 @@ class Controls:
         """
         prox = self.prox(t)
         densities = prox.costs(values)[0], prox.costs(values if sizes is None else sizes)[1]
-        return np.array([(self.weights * density).sum() for density in densities])
+        costs = np.array([(self.weights * density).sum() for density in densities])
+        costs[0] += sum(part.roughness(own) for part, own in self.each(values))
+        return costs
 
     def slope(self, values: Array, direction: Array, switching: Array, t: float) -> float:
         """This rank's share of the smooth cost's derivative (tikhonov u - B* z, direction)."""

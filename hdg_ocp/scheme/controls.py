@@ -34,6 +34,7 @@ from hdg_ocp.scheme.expressions import (
     symbols_for,
 )
 from hdg_ocp.scheme.pointwise_operators import PointwiseOperator
+from hdg_ocp.scheme.prices import FieldPrice
 from hdg_ocp.scheme.proximal import ProximalMap
 from hdg_ocp.scheme.quadrature import InTime, RegionRule, Rule, point_data
 from hdg_ocp.scheme.shapes import ShapeMoments
@@ -101,6 +102,10 @@ class Control:
         """Add B u at the time t to a load, for the control's ``rule.moments``."""
         self.operator.add_transposed(self._field_moments(moments, t), load, t)
 
+    def roughness(self, values: Array) -> float:
+        """This rank's share of the price that ``smoothing`` puts on the gradient of some values."""
+        return 0.0
+
     @property
     def rule(self) -> Rule:
         """The points at which the control has values, and the basis of its switching function."""
@@ -128,7 +133,11 @@ class Control:
 
 
 class FieldControl(Control):
-    """A control that is a free field."""
+    """A control that is a free field.
+
+    Attributes:
+        price: With smoothing, that of its nodal values, after ``refresh``; and else None.
+    """
 
     term: FreeField
 
@@ -141,6 +150,14 @@ class FieldControl(Control):
         """Take in the present mesh and data."""
         super().refresh()
         self._data: dict[Expr, InTime] = {}
+        term, self.price = self.term, None
+        if term.smoothing is not None:
+            degree = max(self.degree, 1)
+            self.price = FieldPrice(term, self._measures, degree, term.cost.weight, term.smoothing)
+
+    def roughness(self, values: Array) -> float:
+        """The price of the gradient of the polynomial that is nearest to the values."""
+        return 0.0 if self.price is None else self.price.roughness(self.price.rule.fitted(values))
 
     @property
     def rule(self) -> RegionRule:
@@ -244,6 +261,13 @@ class ShapeControl(Control):
             return values[:, None]
 
         return amplitudes
+
+    def rate_prices(self, times: Array) -> Array:
+        """By step and shape, the factor on half the square of an amplitude's change."""
+        term, gamma = self.term, self.term.equation.gamma.value
+        middles = (times[:-1] + times[1:]) / 2
+        prices = [gamma * term.limits(t)[0] * term.smoothings(t) for t in middles]
+        return np.array(prices) / np.diff(times)[:, None]
 
     def polynomial(self, amplitudes: Array, t: float) -> Array:
         """The nodal values, by entity, of the control's L2 projection onto its ``degree``."""

@@ -1,4 +1,4 @@
-"""The Dirichlet conditions: fixed traces, and a weak condition where a control sets the value.
+"""The Dirichlet conditions: fixed traces, and a weak condition where an unknown sets the value.
 
 On controlled facets the traces are unknowns, and the state equation's rows there are replaced by
 
@@ -7,7 +7,8 @@ On controlled facets the traces are unknowns, and the state equation's rows ther
 The adjoint's trace is zero on them, so its unknown is free to be this condition's multiplier. The
 adjoint form's own rows then say that s times the multiplier is the adjoint's numerical flux, which
 is the control's switching function. So the control follows changed forms. The factor s, the facet's
-conductance, only gives these rows the size of the others.
+conductance, only gives these rows the size of the others. A value g that holds a parameter is
+imposed in the same way, so that UFL can differentiate by it.
 """
 
 from collections.abc import Callable
@@ -30,6 +31,8 @@ from hdg_ocp.mesh.point_values import FacetProjection
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.equation import across
 from hdg_ocp.problem.fields import Fields
+from hdg_ocp.problem.parameters import sought_in
+from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.time_dependence import follow, varying
 from hdg_ocp.runtime.arrays import Array
@@ -37,14 +40,14 @@ from hdg_ocp.runtime.parallel import sum_shared
 
 
 class DirichletValues:
-    """The L2 projection of a problem's Dirichlet values onto the traces of some degree.
+    """The L2 projection of some Dirichlet values onto the traces of some degree.
 
     Attributes:
         changing: What changes with time in them.
     """
 
-    def __init__(self, problem: ResolvedProblem, degree: int) -> None:
-        self._grid, self._pieces, self._degree = problem.grid, problem.boundary.dirichlet, degree
+    def __init__(self, grid: Grid, pieces: list[Piece], degree: int) -> None:
+        self._grid, self._pieces, self._degree = grid, pieces, degree
         self.changing = varying(*(piece.value for piece in self._pieces))
 
     @cached_property
@@ -62,11 +65,10 @@ class DirichletValues:
 
 
 class WeakDirichlet:
-    """The terms of the weak condition on the facets where a control sets the state.
+    """The terms of the weak condition on the facets where a control or a parameter sets the state.
 
     Args:
         problem: A problem that has such facets.
-        values: The Dirichlet values g.
         degree: That of the traces.
         measures: Those of the forms.
 
@@ -75,9 +77,7 @@ class WeakDirichlet:
         conductance: The factor s, as a function on the facets.
     """
 
-    def __init__(
-        self, problem: ResolvedProblem, values: DirichletValues, degree: int, measures: Measures
-    ) -> None:
+    def __init__(self, problem: ResolvedProblem, degree: int, measures: Measures) -> None:
         self._grid = grid = problem.grid
         self.region = Region(problem.boundary.controlled, on_boundary=True)
         self._ds = measures.for_data(self.region)
@@ -94,6 +94,11 @@ class WeakDirichlet:
             return np.where(found > 0, found, 1)
 
         self.conductance = _FacetData(grid, 0, conductance, bool(changing))
+        pieces = problem.boundary.dirichlet
+        self._sought = [
+            (p.value, measures.for_data(p.region)) for p in pieces if sought_in(p.value)
+        ]
+        values = DirichletValues(grid, [p for p in pieces if not sought_in(p.value)], degree)
         self._values = _FacetData(grid, degree, values, bool(values.changing))
 
     def refresh(self) -> None:
@@ -120,7 +125,8 @@ class WeakDirichlet:
 
     def load(self, tests: Fields) -> ufl.Form:
         """<s g, mu>."""
-        return self.conductance * self._values * tests.trace * self._ds
+        form = self.conductance * self._values * tests.trace * self._ds
+        return sum((self.conductance * g * tests.trace * ds for g, ds in self._sought), form)
 
 
 class _FacetData(fem.Function):

@@ -23,7 +23,7 @@ from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.state_symbol import State, holds_state
 from hdg_ocp.problem.statement import ControlProblem
-from hdg_ocp.problem.targets import FieldMisfit, Sensors
+from hdg_ocp.problem.targets import CostIntegral, Sensors
 from hdg_ocp.problem.terms import Term
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import anywhere, norm
@@ -63,7 +63,7 @@ class Discretisation:
         controls, misfits, sensors: The controls, the targets that are integrals, and the others.
         weak_dirichlet: The condition where controls set the state's value; None if none does.
         positivity: The test of a diffusion or a capacity that holds the state.
-        coupled: The names of the unknowns that the controls or the targets read.
+        coupled: The names of the unknowns that the controls, the parameters or the targets touch.
         flux_weight: The factor on the flux in the norms by which Newton's method stops.
         level: After ``refresh``, a constant that the data give the state. Adding one to the state
             and its data adds it here, so errors are measured against the state less this.
@@ -83,7 +83,7 @@ class Discretisation:
         check_arguments(degree, forms, quadrature_degree)
         self.problem, self.grid, self.degree = problem, problem.domain.grid, int(degree)
         check_degree(self.grid, self.degree)
-        self.resolved = resolved = ResolvedProblem(problem, callable_degree=self.degree + 2)
+        self.resolved = resolved = ResolvedProblem(problem, self.degree + 2, self.degree)
         resolved.data.warnings.clear()  # The problem has given these already.
         self.written = WrittenForms(resolved, self.degree, tau, tau_2, forms, quadrature_degree)
         if with_adjoint:
@@ -93,12 +93,12 @@ class Discretisation:
         self.layout = layout = Layout(self.grid, self.written.unknowns, equations)
         self.iterate, self._checked_x = Iterate(layout), np.empty(0)
 
-        self.dirichlet_values = values = DirichletValues(resolved, layout.trace_degree)
+        self.dirichlet_values = DirichletValues(
+            self.grid, resolved.boundary.dirichlet, layout.trace_degree
+        )
         self.weak_dirichlet = weak = None
-        if any(term.stated.sets_state for term in resolved.controls):
-            weak = self.weak_dirichlet = WeakDirichlet(
-                resolved, values, layout.trace_degree, measures
-            )
+        if anywhere(self.grid.comm, resolved.boundary.controlled):
+            weak = self.weak_dirichlet = WeakDirichlet(resolved, layout.trace_degree, measures)
         self.controls: list[Control] = [
             (ShapeControl if isinstance(term, Shapes) else FieldControl)(
                 term, layout, measures, weak
@@ -109,7 +109,7 @@ class Discretisation:
         self.misfits = [
             MisfitIntegral(term, layout, measures)
             for term in targets
-            if isinstance(term, FieldMisfit)
+            if not isinstance(term, Sensors)
         ]
         self.sensors = [SensorObservation(t, layout) for t in targets if isinstance(t, Sensors)]
         self._single_face, self._axis, self._symbol = None, None, resolved.data.state
@@ -126,6 +126,8 @@ class Discretisation:
         expressions = [control.switching_expression for control in self.controls]
         expressions += [misfit.density for misfit in self.misfits]
         self.coupled = {"value", *(name for each in expressions for name in each.names)}
+        if resolved.parameters:  # A change of a coefficient loads all rows.
+            self.coupled.update(layout.unknowns)
         self.flux_weight = 0.0
         resolved.data.warn()
 
@@ -248,6 +250,9 @@ class Discretisation:
         self.resolved.refresh()
         self.resolved.typical_state.value = self.level = self._level()
         checks.check_at_typical_state(self.resolved)
+        for term in self.resolved.targets:
+            if isinstance(term, CostIntegral):
+                term.measure_curvature()
         parts = [self.weak_dirichlet, *self.controls, *self.sensors, self._single_face]
         for part in filter(None, parts):
             part.refresh()

@@ -75,7 +75,11 @@ class Steps:
         stage_times, weights, rates: For all stages in turn, t_n + c_i dt, dt b_i and
             1 / (DIAGONAL dt).
         sample_times: The times at the ``SAMPLE_SHARES`` of all steps in turn.
+        stages, from_start, from_stages, to_end, to_start, to_samples: The scheme's constants.
     """
+
+    stages, from_start, from_stages = STAGES, FROM_START, FROM_STAGES
+    to_end, to_start, to_samples = TO_END, TO_START, TO_SAMPLES
 
     def __init__(self, given: Any, duration: float) -> None:
         with concerning("steps"):
@@ -91,6 +95,17 @@ class Steps:
 
     def __len__(self) -> int:
         return len(self.times) - 1
+
+
+class SteadyStep(Steps):
+    """A steady problem as one step of length 1, whose only stage has the rate 0."""
+
+    stages, from_start, from_stages = 1, np.zeros(1), np.zeros((1, 1))
+    to_end, to_start, to_samples = np.ones(1), np.ones(1), np.ones((1, 1))
+
+    def __init__(self) -> None:
+        self.times, self.weights = np.array([0.0, 1.0]), np.ones(1)
+        self.stage_times, self.sample_times, self.rates = np.zeros((3, 1))
 
 
 def _times(given: Any, duration: float) -> Array:

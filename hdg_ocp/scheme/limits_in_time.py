@@ -82,7 +82,8 @@ class LimitInTime(Limit):
 
     def worst_place(self) -> str:
         """When the excess is greatest, as text."""
-        return f"at the time {self.times[self._worst_row()]:.4g}"
+        is_steady = hasattr(self, "term") and self.term.equation.duration is None
+        return "" if is_steady else f"at the time {self.times[self._worst_row()]:.4g}"
 
     def _worst_row(self) -> int:
         return int(np.max(self.comm.allgather(self.by_row), axis=0).argmax())
@@ -173,7 +174,7 @@ class PointwiseLimit(StateLimit):
         excess = self.excess[self._worst_row()].reshape(*shape[:1], len(self._entities), shape[2])
         middles = self.term.region.midpoints(self._grid)[self._counted]
         near = lowest(self.comm, -excess.max(axis=(0, 2)), middles)[1]
-        return f"{super().worst_place()}, near {near}"
+        return ", ".join(filter(None, [super().worst_place(), f"near {near}"]))
 
 
 class IntegralLimit(StateLimit):

@@ -38,6 +38,7 @@ from hdg_ocp.scheme.controls import Control, FieldControl
 from hdg_ocp.scheme.derivatives import linearise
 from hdg_ocp.scheme.discretisation import ADJOINT, STATE, Discretisation
 from hdg_ocp.scheme.expressions import adjoint_sign, signed
+from hdg_ocp.scheme.prices import price_of_parameters
 from hdg_ocp.scheme.proximal import ProximalMap
 from hdg_ocp.scheme.sensors import SensorTerms
 from hdg_ocp.scheme.sizes import ProblemSizes
@@ -298,6 +299,7 @@ class OptimalitySystem(Discretisation):
         self.cell_costs, sums = shares.sum(axis=1), shares.sum(axis=0)
         if self.explicit.parts:
             sums[1:] += self.explicit.costs(self.explicit.held(), 0)
+        sums[1] += price_of_parameters(self.resolved, self.measures)
         for sensors in self.sensors:
             readings = sensors.observe(self.layout.views(values or self.iterate.get()), 0)
             sums[0] += sensors.share * sensors.misfit(readings, 0)[1]

@@ -14,6 +14,7 @@ from hdg_ocp.mesh.measures import Measures
 from hdg_ocp.mesh.point_values import at_quadrature
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem.callables import Sampled
+from hdg_ocp.problem.parameters import sought_in
 from hdg_ocp.problem.time_dependence import follow, varying
 from hdg_ocp.runtime.arrays import Array, solve_definite
 from hdg_ocp.runtime.parallel import anywhere, lowest
@@ -112,12 +113,13 @@ def point_data(
 ) -> InTime:
     """A scalar datum at the points of a ``RegionRule``, as a function of the time.
 
-    A constant gives one number. Other values are kept until the time changes. They must be finite,
-    or equal to ``infinity``; ``name`` stands for the datum in that error.
+    A constant gives one number. Other values are kept until the time or a parameter changes. They
+    must be finite, or equal to ``infinity``; ``name`` stands for the datum in that error.
     """
     grid, changing = measures.grid, varying(value)
     points = measures.rule(region, measures.data_degree)[0]
-    known: dict[float, Array] = {}
+    known: dict[tuple[float, ...], Array] = {}
+    sought = sought_in(value)
     evaluate = None if isinstance(value, Sampled) else at_quadrature(measures.plane, value, region)
 
     def checked(t: float) -> Array:
@@ -137,9 +139,9 @@ def point_data(
 
     def at(t: float) -> Array:
         t = t if changing else 0
-        if t not in known:
+        if (key := (t, *(own.changes for own in sought))) not in known:
             known.clear()
-            known[t] = checked(t)
-        return known[t]
+            known[key] = checked(t)
+        return known[key]
 
     return at

@@ -35,12 +35,12 @@ class SampledMisfit:
         self._firsts = np.searchsorted(step[self._order], np.arange(len(steps) + 1))
         self._output = _output_matrix(step, self._factors, len(steps))
         self._rows = np.zeros((1 + len(steps.weights), sensors.size))
-        self._loads = np.zeros((len(steps.weights), sensors.size))
+        self._loads = np.zeros_like(self._rows)
         self.readings = np.zeros_like(values)
 
     def take_start(self, value: Array) -> None:
-        """Read the initial state's value. Collective."""
-        self._initial = self.sensors.observe({"value": value}, 0)
+        """Read the value of the initial state, or of its change. Collective."""
+        self._rows[0] = self.sensors.observe({"value": value}, 0)
 
     def take_stage(self, stage: int, state: Nodal) -> None:
         """Read a stage's state. Collective."""
@@ -51,7 +51,6 @@ class SampledMisfit:
 
         The adjoint's loads become minus its gradient; if asked, less the present ones.
         """
-        self._rows[0] = self._initial
         self.readings = self._output @ self._rows
         shortfall, before = self._values - self.readings, self._loads
         self._loads = self._pulled_back(shortfall) - (before if subtract else 0)
@@ -59,7 +58,6 @@ class SampledMisfit:
 
     def linearised(self) -> float:
         """|e|^2 / 2 for the samples e of a linearised sweep. The adjoint's loads become -W e."""
-        self._rows[0] = 0
         change = self._output @ self._rows
         self._loads = self._pulled_back(-change)
         return self._half_square(change)
@@ -69,11 +67,12 @@ class SampledMisfit:
 
     def _pulled_back(self, samples: Array) -> Array:
         """P* W times some samples. Each stage of the adjoint is divided by its weight."""
-        return (self._output.T @ (self._weights * samples))[1:] / self._steps.weights[:, None]
+        weights = np.append(1, self._steps.weights)
+        return self._output.T @ (self._weights * samples) / weights[:, None]
 
     def add_load(self, stage: int, load: Nodal) -> None:
-        """Add the samples' sources to a stage of the adjoint equation."""
-        self.sensors.add_load(self._loads[stage], load, 0)
+        """Add the samples' sources to a stage of the adjoint equation. The start is stage -1."""
+        self.sensors.add_load(self._loads[1 + stage], load, 0)
 
     def hessian(self, step: int, derivatives: Array) -> Array:
         """The Hessian of the misfit of one step's samples, by some unknowns.

@@ -45,7 +45,7 @@ class ProblemSizes:
                 weight /= scales.resistance(problem) ** 2
             weights.append(weight / self._length if misfit.term.region.on_boundary else weight)
         self.weight = self._volume * max(weights, default=0) or min(
-            size.price / size.effect**2 for size in self.controls.values()
+            (size.price / size.effect**2 for size in self.controls.values()), default=0
         )
 
     def _of_control(self, control: Control) -> ControlSize:

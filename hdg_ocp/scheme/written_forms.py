@@ -25,6 +25,7 @@ from hdg_ocp.problem import checks
 from hdg_ocp.problem.conversion import Number, Role
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.inputs import inputs_of
+from hdg_ocp.problem.parameters import ParameterField
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.runtime import compat
@@ -63,7 +64,9 @@ class WrittenForms:
         self._resolved, self._grid, self._name = resolved, resolved.grid, forms.__name__
         sides = Region(np.ones(self._grid.num_facets, dtype=bool), on_boundary=True)
         self._tau, self._tau_2 = (
-            None if value is None else resolved.data.convert(value, Role(name, sides))
+            None
+            if value is None
+            else resolved.data.convert(value, Role(name, sides, may_be_sought=True))
             for name, value in (("tau", tau), ("tau_2", tau_2))
         )
         self.is_changed = forms is not HDGForms
@@ -171,7 +174,7 @@ class WrittenForms:
         return self._checked("adjoint", fields, tests, state)
 
     def _adopted(self, value: Expr) -> Expr:
-        return self._resolved.data.with_own_time(self._resolved.domain.adopted(value))
+        return self._resolved.data.with_own_copies(self._resolved.domain.adopted(value))
 
     def _checked(self, method: str, *fields: Fields) -> ufl.Form:
         """Call a method of the forms, and check what it returns."""
@@ -192,6 +195,10 @@ class WrittenForms:
         if self.is_changed:
             form = ufl.Form([i.reconstruct(self._adopted(i.integrand())) for i in form.integrals()])
             _refuse_other_meshes(form, self._grid)
+            if extract_type(form, ParameterField):
+                raise InputError(
+                    f"{self._name}.{method} holds a ParameterField that control= does not list."
+                )
             inputs = inputs_of([i.integrand() for i in form.integrals()]) - inputs_of(fields)
             self._resolved.data.adopted_inputs |= inputs
         form = self.measures.adopt(form, self._tagged)

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from hdg_ocp.condensation.broken import assign
+from hdg_ocp.condensation.broken import assign, broken_function
 from hdg_ocp.condensation.layout import Nodal
 from hdg_ocp.mesh.pointwise import exact_at, exact_form
 from hdg_ocp.problem.fields import Fields
 from hdg_ocp.problem.inputs import Record, inputs_of
+from hdg_ocp.problem.parameter_terms import FieldTerm, NumberTerm
 from hdg_ocp.problem.parts import Piece
 from hdg_ocp.problem.time_dependence import Time, varying
 from hdg_ocp.runtime.arrays import Array
@@ -26,6 +27,8 @@ from hdg_ocp.solution.point_controls import PointControl
 from hdg_ocp.solution.postprocessing import rule_for
 from hdg_ocp.solution.results import FIELD_NAMES, Report, Solution, StateSolution
 from hdg_ocp.solution.snapshot import Freezer, Origin, Snapshot
+
+Collected = TypeVar("Collected", bound=StateSolution)
 
 
 class Collector:
@@ -119,12 +122,14 @@ class Collector:
             cost = control.cost.mapped(freeze)
             return replace(control, cost=cost, switching=freeze(control.switching))
 
+        steady_sensors = discretisation.sensors if problem.duration is None else []
         snapshot = Snapshot(
-            [frozen(control) for control in controls],
+            self._with_parameter_fields([frozen(control) for control in controls]),
             [Piece(target.region, freeze(target.value)) for target in targets],
             sensors=np.vstack([np.empty((0, 3)), *(s.term.points for s in discretisation.sensors)]),
             wall_flux=self.wall_flux,
             axisymmetric=bool(problem.axisymmetric),
+            measurements=np.concatenate([[], *(s.term.read(0)[0] for s in steady_sensors)]),
         )
         if has_formula(*(fluxes := discretisation.numerical_fluxes(self.fields[STATE]))):
             diffusive, carried = (
@@ -139,13 +144,30 @@ class Collector:
             snapshot = replace(snapshot, diffusion=freeze(exact_at(diffusion, False, *rule)))
         return snapshot
 
+    def _with_parameter_fields(self, controls: list[ControlResult]) -> list[ControlResult]:
+        """Some optimal controls, with the parameter fields among them in the stated order."""
+        results, rest = [], iter(controls)
+        for term in self._discretisation.resolved.unknowns if len(self.fields) > 1 else ():
+            if isinstance(term, FieldTerm):
+                function = broken_function(
+                    term.region.mesh(self._grid), term.degree, name="control"
+                )
+                function.x.array[:] = term.own.x.array
+                results.append(ControlResult(term.region, function, is_coefficient=True))
+            elif not isinstance(term, NumberTerm):
+                results.append(next(rest))
+        return results
+
     def solution(
         self, snapshot: Snapshot, cost_parts: Mapping[str, float], report: Report, **more: Any
     ) -> StateSolution:
         """The solution with the present fields: a ``Solution`` if it has an adjoint."""
         discretisation = self._discretisation
         attributes = {function.name: function for fields in self.fields for function in fields}
+        numbers = [t.own for t in discretisation.resolved.parameters if isinstance(t, NumberTerm)]
         attributes |= {
+            "parameters": np.array([float(own.value) for own in numbers]),
+            "parameter_names": tuple(own.name for own in numbers),
             "problem": discretisation.problem,
             "degree": discretisation.degree,
             "gamma": float(discretisation.resolved.gamma.value),
@@ -154,9 +176,28 @@ class Collector:
             "report": report,
             "snapshot": snapshot,
         }
-        if not snapshot.controls:
+        if len(self.fields) == 1:
             return StateSolution(**attributes, **more)
-        return Solution(**attributes, **more, control=snapshot.controls[0].function)
+        control = snapshot.controls[0].function if snapshot.controls else None
+        return Solution(**attributes, **more, control=control)
+
+
+def with_origin(
+    solution: Collected,
+    discretisation: Discretisation,
+    options: Mapping[str, Any],
+    cell_costs: Array | None = None,
+) -> Collected:
+    """A solution with the record of how a solver with some options has computed it."""
+    problem = discretisation.resolved
+    given = {key: value for key, value in options.items() if key != "steps"}
+    record = Record(
+        inputs_of([discretisation.problem, given]) | problem.data.adopted_inputs,
+        discretisation.grid.mesh,
+    )
+    costs = np.empty(0) if cell_costs is None else cell_costs
+    origin = Origin(options, record, problem.predicates.copy(), costs)
+    return replace(solution, snapshot=replace(solution.snapshot, origin=origin))
 
 
 def collect(system: OptimalitySystem, report: Report, options: dict[str, Any]) -> StateSolution:
@@ -173,12 +214,8 @@ def collect(system: OptimalitySystem, report: Report, options: dict[str, Any]) -
 
     multiplier, multipliers = _multipliers(system)
     violations = system.violations()
-
-    inputs = inputs_of([system.problem, options]) | system.resolved.data.adopted_inputs
-    record = Record(inputs, system.grid.mesh)
-    origin = Origin(options, record, system.resolved.predicates.copy(), system.cell_costs)
-    return collector.solution(
-        replace(snapshot, origin=origin),
+    solution = collector.solution(
+        snapshot,
         cost_parts,
         replace(report, violation=float(violations.max(initial=0))),
         readings=collector.readings(state),
@@ -186,6 +223,7 @@ def collect(system: OptimalitySystem, report: Report, options: dict[str, Any]) -
         multipliers=multipliers,
         violations=violations,
     )
+    return with_origin(solution, system, options, system.cell_costs)
 
 
 def _steady_control(

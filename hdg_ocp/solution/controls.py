@@ -32,6 +32,7 @@ class ControlResult:
         amplitudes: Those of its shapes.
         centres: The centroid of each shape, in three coordinates.
         schedule: In time, how it runs between the times.
+        is_coefficient: Whether it is a ``ParameterField``, which is the same at all times.
     """
 
     region: Region
@@ -41,6 +42,7 @@ class ControlResult:
     amplitudes: Array = field(default_factory=lambda: np.empty(0))
     centres: Array = field(default_factory=lambda: np.empty((0, 3)))
     schedule: str | None = None
+    is_coefficient: bool = False
 
     def expression(self, grid: Grid) -> Expr:
         """The exact pointwise control, with its kinks."""

@@ -15,6 +15,7 @@ import numpy as np
 from hdg_ocp.condensation.broken import assign, broken_element, broken_function
 from hdg_ocp.mesh.measures import Measures, rule_of
 from hdg_ocp.problem.control_terms import ControlCost
+from hdg_ocp.problem.parameter_terms import nodal_bounds
 from hdg_ocp.problem.time_dependence import Time, follow, varying
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.scheme.controls import FieldControl
@@ -39,15 +40,16 @@ class PointControl:
         self._control, self._grid = control, control.term.equation.grid
         region, cost, number = control.region, control.term.cost, control.term.equation.number
         cell, msh = region.reference_cell(self._grid), region.mesh(self._grid)
-        self._nodal = broken_function(msh, control.degree, name="control")
-        self._fit, higher, self._interpolate = _maps(
-            cell, control.degree, *(a.tobytes() for a in rule)
-        )
+        # A smooth control is a polynomial itself.
+        self._is_smooth = control.price is not None
+        self._degree = degree = max(control.degree, 1) if self._is_smooth else control.degree
+        self._nodal = broken_function(msh, degree, name="control")
+        self._fit, higher, self._interpolate = _maps(cell, degree, *(a.tobytes() for a in rule))
         self.functions, is_steady = [self._nodal], control.term.equation.duration is None
         schedule = None if is_steady else control.term.stated.schedule
         self.result = ControlResult(region, self._nodal, schedule=schedule)
         is_plain = not control.is_nonsmooth and is_cellwise_constant(cost.weight)
-        if not (
+        if not self._is_smooth and not (
             is_plain and not varying(cost.weight) and control.operator.degree == control.degree
         ):
             self.functions.append(broken_function(msh, higher))
@@ -71,7 +73,11 @@ class PointControl:
         """
         control, grid = self._control, self._grid
         rows, nodal = control.region.rows(grid), values @ self._fit.T
-        if control.is_nonsmooth:
+        if self._is_smooth:
+            bounds = vars(control.term.cost)
+            follow(varying(bounds["lower"], bounds["upper"]), t)
+            nodal = np.clip(nodal, *nodal_bounds(control.term, bounds, self._degree))
+        elif control.is_nonsmooth:
             nodal = self._with_kinks(values, switching.reshape(control.rule.shape), t)
         # A control that is at a bound in a whole entity is there to the last bit.
         is_flat = np.ptp(values, axis=1, keepdims=True) == 0

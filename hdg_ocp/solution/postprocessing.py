@@ -69,9 +69,11 @@ def postprocess(solution: StateSolution) -> Postprocessed:
     adjoint = _reconstruct(grid, degree, snapshot, solution.adjoint_flux, solution.adjoint)
     better = {solution.adjoint: adjoint, solution.adjoint_trace: adjoint}
     controls = [control.improved(grid, better, degree) for control in snapshot.controls]
-    first, snapshot = controls[0], replace(snapshot, controls=controls)
-    control = (first.function, first.expression(grid))
-    return Postprocessed(degree, state, adjoint, *control, snapshot, *kept)
+    snapshot = replace(snapshot, controls=controls)
+    first, exact = (
+        (controls[0].function, controls[0].expression(grid)) if controls else (None, None)
+    )
+    return Postprocessed(degree, state, adjoint, first, exact, snapshot, *kept)
 
 
 def rule_for(grid: Grid, degree: int, diffusion: Expr, axisymmetric: bool) -> Measures:

@@ -136,6 +136,7 @@ class StateSolution(Result):
         multipliers: For each constraint, by how much the cost falls if its limit rises by 1. So it
             is positive at an upper limit, and negative at a lower one.
         violations: For each constraint, the greatest excess over it, or 0.
+        parameters, parameter_names: The value and the name of each ``Parameter``, in order.
     """
 
     problem: ControlProblem = field(repr=False)
@@ -152,6 +153,8 @@ class StateSolution(Result):
     multiplier: fem.Function | None = field(repr=False, default=None)
     multipliers: Array = field(repr=False, default_factory=lambda: np.empty(0))
     violations: Array = field(repr=False, default_factory=lambda: np.empty(0))
+    parameters: Array = field(repr=False, default_factory=lambda: np.empty(0))
+    parameter_names: tuple[str, ...] = field(repr=False, default=())
 
     def boundary_flux(self, on: Where = None, convective: bool = False) -> float:
         """The integral of the scheme's outward numerical flux over some boundary facets.
@@ -183,7 +186,10 @@ class Solution(StateSolution):
         adjoint_flux: p = -kappa grad z.
         adjoint_trace: z_hat, on the mesh of all facets.
         control: The first control's values at the nodes of degree k, and zero outside its
-            region. A control on a wall lives on the mesh of all facets.
+            region. A control on a wall lives on the mesh of all facets. A ``ParameterField`` counts
+            as a control, and a ``Parameter`` does not, so with these alone it is None.
+        parameter_errors: The parameters' standard errors by Gauss-Newton, if each weight of a
+            target is one over its variance. That of one which the data leave open is infinite.
         history: A ``Level`` for each mesh, if it comes from ``adapt``.
     """
 
@@ -192,21 +198,24 @@ class Solution(StateSolution):
     adjoint_trace: fem.Function = field(repr=False)
     control: fem.Function = field(repr=False)
     history: tuple[Level, ...] = field(repr=False, default=())
+    parameter_errors: Array = field(repr=False, default_factory=lambda: np.empty(0))
 
     @property
     def controls(self) -> tuple[fem.Function, ...]:
         """The nodal values of each control, in order. ``control`` is the first."""
-        return (self.control, *(result.function for result in self.snapshot.controls[1:]))
+        others = [result.function for result in self.snapshot.controls[1:]]
+        return () if self.control is None else (self.control, *others)
 
     @property
     def amplitudes(self) -> Array:
         """The amplitudes of all shapes, in order."""
-        return np.concatenate([result.amplitudes for result in self.snapshot.controls])
+        return np.concatenate([[], *(result.amplitudes for result in self.snapshot.controls)])
 
     @property
     def control_expression(self) -> Expr:
         """The exact pointwise control in UFL, with the kinks that bounds and sparsity give it."""
-        return self.snapshot.controls[0].expression(self.problem.domain.grid)
+        controls = self.snapshot.controls
+        return controls[0].expression(self.problem.domain.grid) if controls else None
 
     @property
     def control_expressions(self) -> tuple[Expr, ...]:

@@ -51,6 +51,7 @@ class Snapshot:
         origin: How it was computed; None once it has been saved.
         wall_flux: The adjoint's numerical flux where controls set the state, for a later start.
         axisymmetric: Whether integrals have the factor 2 pi r.
+        measurements: In a steady problem, the value that each sensor should read.
     """
 
     controls: list[ControlResult]
@@ -61,6 +62,7 @@ class Snapshot:
     origin: Origin | None = None
     wall_flux: fem.Function | None = None
     axisymmetric: bool = False
+    measurements: Array = field(default_factory=lambda: np.empty(0))
 
 
 class Freezer:

@@ -95,11 +95,31 @@ class Trajectory(Generic[AtOneTime]):
         return self.last.violations
 
     @property
+    def parameters(self) -> Array:
+        """The value of each ``Parameter``, in order."""
+        return self.last.parameters
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The name of each ``Parameter``, in order."""
+        return self.last.parameter_names
+
+    @property
+    def parameter_errors(self) -> Array:
+        """The parameters' standard errors, as in a ``Solution``."""
+        return getattr(self.last, "parameter_errors", np.empty(0))
+
+    @property
+    def controls(self) -> tuple[fem.Function, ...]:
+        """Each control and ``ParameterField`` at the end. ``at`` gives other times."""
+        return getattr(self.at(self.times[-1]), "controls", ())
+
+    @property
     def energies(self) -> Array:
         """The integral over time of each column of ``powers``."""
         if not self.powers.size:
             return np.empty(0)
-        controls = self.last.snapshot.controls
+        controls = [result for result in self.last.snapshot.controls if not result.is_coefficient]
         is_linear = [
             c.schedule != "constant" for c in controls for _ in range(len(c.amplitudes) or 1)
         ]

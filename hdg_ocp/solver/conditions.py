@@ -272,7 +272,7 @@ class SteadyConditions:
         """The cost's size at the iterate, but no less than what rounding leaves uncertain."""
         self._set(Lines(0 * self.values, self.values))
         least = self._system.sizes.weight * (NEGLIGIBLE * self._allowances.magnitude) ** 2
-        return abs(sum(self._system.cost_parts(self._fields).values())) + least or 1.0
+        return sum(map(abs, self._system.cost_parts(self._fields).values())) + least or 1.0
 
     def allowed_excess(self) -> Array:
         """For each constraint, its tolerance in its own unit."""

@@ -8,7 +8,7 @@ In the last, amplitudes, budgets and integrals border each step's linear system 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hdg_ocp.condensation.local_solver import NotFiniteError
-from hdg_ocp.errors import HDGError
+from hdg_ocp.errors import ConvergenceError, HDGError
 from hdg_ocp.linalg.condensed import CondensedSystem
 from hdg_ocp.linalg.krylov import Outcome
 from hdg_ocp.linalg.options import chosen_options
@@ -28,27 +28,22 @@ from hdg_ocp.optimisation.newton import Newton
 from hdg_ocp.problem import checks
 from hdg_ocp.problem.control_terms import Shapes
 from hdg_ocp.problem.statement import ControlProblem, check_has_optimum, check_problem
-from hdg_ocp.runtime.parallel import parallel_work
+from hdg_ocp.runtime.parallel import log, parallel_work
 from hdg_ocp.runtime.timing import Timer
 from hdg_ocp.scheme.constraints import IntegralOfState
 from hdg_ocp.scheme.optimality import OptimalitySystem
 from hdg_ocp.solution.collecting import collect
-from hdg_ocp.solution.results import Report, StateSolution
+from hdg_ocp.solution.results import Report, Solution, StateSolution
 from hdg_ocp.solver import failures
 from hdg_ocp.solver.conditions import SteadyConditions
 from hdg_ocp.solver.first_guess import first_level
 from hdg_ocp.solver.hints import hints_for
 from hdg_ocp.solver.linear import solve_linear
 from hdg_ocp.solver.options import check_options
-from hdg_ocp.solver.prescribed import prescribed
+from hdg_ocp.solver.prescribed import hold_parameters, prescribed
 from hdg_ocp.solver.shared_sensors import LinearSystem, SystemWithSensors
 from hdg_ocp.solver.start import take_start
 from hdg_ocp.solver.state_newton import StateNewton
-
-NO_STATE = (
-    "Newton's method stopped without a solution of the state equation. Check that it has one; "
-    "smooth or weaken its nonlinear data or forms, or give a start that is closer."
-)
 
 
 class Engine:
@@ -97,6 +92,8 @@ class Engine:
             are_shared = with_adjoint and any(part.term.are_shared() for part in system.sensors)
             has_steps = self._has_border or bool(system.prox_models) or are_shared
             blocks, is_linear = system.linearise(as_step=has_steps)
+            if is_optimal:
+                system.resolved.warn_of_unlisted()
             integrals = [p for p in system.scalar_constraints if isinstance(p, IntegralOfState)]
             is_linear = is_linear and all(part.is_linear for part in integrals)
             self._is_one_solve = is_linear and not has_steps
@@ -125,11 +122,38 @@ class Engine:
     def solve(self, start: Any = None) -> StateSolution:
         """The optimum, from a start, or else from the last solution."""
         with self._working():
-            return self._solution(self.find_iterate(start))
+            if all(misfit.is_square for misfit in self.system.misfits):
+                return self._solution(self.find_iterate(start))
+            return self._solution(self._find_minimum(start))
+
+    def _find_minimum(self, start: Any) -> Report:
+        """The same as ``find_iterate``, for a cost that need not be convex.
+
+        Newton's method may then fail, or end at a saddle. If so, it starts anew from a local
+        minimum that a descent method has found.
+        """
+        from hdg_ocp.solver.inverse.engine import InverseEngine  # SciPy is slow to load.
+
+        system = self.system
+        try:
+            report = self.find_iterate(start)
+            if all(misfit.is_convex_at(system.state) for misfit in system.misfits):
+                return report
+        except (ConvergenceError, NotFiniteError):
+            if not all(misfit.is_pointwise for misfit in system.misfits):
+                raise
+        log(self._comm, "descending to a local minimum first")
+        options: dict[str, Any] = self.options | {"condense": True, "tau_2": None}
+        options["rtol"] = max(self._rtol, 1e-8)
+        with closing(InverseEngine(system.problem, **options)) as engine:
+            minimum = engine.solve(start if isinstance(start, Solution) else None)
+        report = self.find_iterate(minimum)
+        return replace(report, newton_steps=report.newton_steps + minimum.report.newton_steps)
 
     def solve_state(self, control: Any, start: Any = None) -> StateSolution:
         """The state for prescribed controls."""
         with self._working():
+            control = hold_parameters(self.system.resolved, control)
             self._refresh(start)
             self.system.explicit.hold(
                 prescribed(self.system.explicit, control, "control").values(0)
@@ -245,7 +269,11 @@ class Engine:
             fixed = system.resolved.boundary.fixed[:, None]
             system.iterate.set(cells, np.where(fixed, self._fixed_traces, traces))
             return
-        level = system.level if self._residual is None else first_level(system, self._residual)
+        level = (
+            system.level
+            if self._residual is None
+            else first_level(system, self._residual, system.is_optimal)
+        )
         system.iterate.set(*system.constant_state(level, self._fixed_traces))
         system.set_scalar_multipliers(0 * system.scalar_multipliers())
 
@@ -253,7 +281,9 @@ class Engine:
         """Newton's method for the state. Returns the residual over the state's variation."""
         system = self.system
         self._start(is_warm)
-        self._outcomes += StateNewton(system, residual, self._rtol).solve(self._linear, NO_STATE)
+        self._outcomes += StateNewton(system, residual, self._rtol).solve(
+            self._linear, failures.NO_STATE
+        )
         self._steps = len(self._outcomes)
         self._linear.assemble(None)
         size = self._linear.load_size(system.flux_weight)

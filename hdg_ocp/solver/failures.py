@@ -24,6 +24,10 @@ STATE_CURE = (
     "Loosen these bounds or the controls' own, or add a control near there. If the excess is as "
     "small as the mesh's error, refine there or allow it by atol."
 )
+NO_STATE = (
+    "Newton's method stopped without a solution of the state equation. Check that it has one; "
+    "smooth or weaken its nonlinear data or forms, or give a start that is closer."
+)
 TIME_CURE = "Use a larger gamma or rtol, or give it more memory= for its directions."
 
 
@@ -57,7 +61,7 @@ def unmet(error: ConstraintsNotMet, system: OptimalitySystem) -> HDGError:
 def unmet_in_time(error: LimitsNotMet, count: int) -> HDGError:
     """The error for a problem in time, with some number of limits, of which one is not met."""
     limit = cast(LimitInTime, error.limit)
-    excess = f"{limit.greatest:.3g} {limit.worst_place()}"
+    excess = f"{limit.greatest:.3g} {limit.worst_place()}".strip()
     return _unmet(error, limit.name, isinstance(limit, PointwiseLimit), excess, count)
 
 

@@ -11,22 +11,22 @@ from hdg_ocp.condensation.local_solver import NotFiniteError
 from hdg_ocp.linalg.residual import Residual
 from hdg_ocp.problem import scales
 from hdg_ocp.runtime.parallel import anywhere
-from hdg_ocp.scheme.optimality import OptimalitySystem
+from hdg_ocp.scheme.discretisation import Discretisation
 
 # The balance is sought at distances from the data's level that grow by this factor.
 GROWTH, DISTANCES, BISECTIONS = 10.0, range(-6, 13), 6
 
 
-def first_level(system: OptimalitySystem, residual: Residual) -> float:
+def first_level(system: Discretisation, residual: Residual, towards_target: bool) -> float:
     """The constant to start from. It may overwrite the system's iterate."""
     problem = system.resolved
     if anywhere(system.grid.comm, problem.boundary.has_value):
         return system.start_level
-    level = scales.target_level(problem) if system.is_optimal else None
+    level = scales.target_level(problem) if towards_target else None
     return _balanced_level(system, residual) if level is None else level
 
 
-def _balanced_level(system: OptimalitySystem, residual: Residual) -> float:
+def _balanced_level(system: Discretisation, residual: Residual) -> float:
     """Roughly the nearest constant for which the equation's residual sums to zero."""
     grid, level = system.grid, system.level
 

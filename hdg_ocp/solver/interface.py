@@ -12,7 +12,7 @@ from hdg_ocp.errors import refusal
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.problem.conversion import Number
 from hdg_ocp.problem.parts import Datum, unchecked_copy
-from hdg_ocp.problem.statement import ControlProblem, TransientProblem, check_problem
+from hdg_ocp.problem.statement import ControlProblem, TransientProblem, check_problem, is_inverse
 from hdg_ocp.solution.results import Result, Solution, StateSolution
 from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.solver.engine import Engine
@@ -141,7 +141,8 @@ def solve_state(
         problem: The problem.
         control: Any datum. It acts on the control's region as it is, whatever the bounds.
             For shapes, their amplitudes; for several controls, a list. In time, amplitudes may
-            be a ``lambda t`` or have a row for each time, and a ``Trajectory`` gives its controls.
+            be a ``lambda t`` or have a row for each time. A solution or a ``Trajectory`` gives its
+            own controls and parameters. Parameters that no list gives keep their stated values.
         start: For a steady problem, a solution to start from.
         options: The options of ``Solver``.
     """
@@ -193,16 +194,33 @@ def engine_for(
     is_optimal: bool = True,
     with_adjoint: bool = True,
     **options: Any,
-) -> Engine | TransientEngine:
+) -> Any:
     """The engine for a problem and the options of ``Solver``.
 
     The other arguments are those of ``Engine``. In time, each engine serves all these uses.
     """
+    check_problem(problem)
+    if with_adjoint and is_inverse(problem):
+        return inverse_engine(problem, **options)
     if isinstance(problem, TransientProblem):
         return TransientEngine(problem, **options)
-    for name in ("steps", "memory", "checkpoint"):
-        if options.pop(name, None) is not None:
-            raise refusal(name, "is an option for a TransientProblem, and this one is steady.")
+    options = _steady_options(options)
     return Engine(
         problem, reused=reused, is_optimal=is_optimal, with_adjoint=with_adjoint, **options
     )
+
+
+def inverse_engine(problem: ControlProblem, **options: Any) -> Any:
+    """The engine that minimises by descent, for a problem and the options of ``Solver``."""
+    from hdg_ocp.solver.inverse.engine import InverseEngine  # SciPy is slow to load.
+
+    in_time = isinstance(problem, TransientProblem)
+    return InverseEngine(problem, **(options if in_time else _steady_options(options)))
+
+
+def _steady_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Some options without those for time, which must be None."""
+    for name in ("steps", "memory", "checkpoint"):
+        if options.pop(name, None) is not None:
+            raise refusal(name, "is an option for a TransientProblem, and this one is steady.")
+    return options

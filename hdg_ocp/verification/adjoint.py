@@ -13,7 +13,7 @@ from hdg_ocp.forms import HDGForms
 from hdg_ocp.linalg.residual import Residual
 from hdg_ocp.mesh.pointwise import exact_form
 from hdg_ocp.problem.parts import Datum
-from hdg_ocp.problem.statement import ControlProblem, TransientProblem, check_problem
+from hdg_ocp.problem.statement import ControlProblem, TransientProblem, check_problem, is_inverse
 from hdg_ocp.scheme.derivatives import split_rows
 from hdg_ocp.scheme.discretisation import ADJOINT, Discretisation
 from hdg_ocp.scheme.optimality import OptimalitySystem
@@ -86,6 +86,8 @@ def taylor_test(
 ) -> TaylorTest:
     """Check the gradient gamma u - z, which the adjoint gives, against values of the cost.
 
+    It covers the derivatives by parameters and parameter fields too.
+
     Bounds, on the control or the state, and sparsity play no part in it.
 
     Args:
@@ -118,7 +120,10 @@ def taylor_test(
             curvature = remainder(1)
             if curvature == 0:
                 raise InputError("direction changes nothing. Give one that is not zero.")
-            steps = [np.sqrt(start / curvature or 1) * 10.0**-i for i in range(1, 5)]
+            first = np.sqrt(abs(start) / curvature or 1)
+            # A longer step could take a coefficient through zero.
+            first = min(first, 10) if is_inverse(problem) else first
+            steps = [first * 10.0**-i for i in range(1, 5)]
         remainders = [remainder(t) for t in steps]
     orders = np.diff(np.log(remainders)) / np.diff(np.log(steps))
     return TaylorTest(tuple(map(float, steps)), tuple(remainders), tuple(orders.tolist()))

@@ -27,7 +27,7 @@ from hdg_ocp.problem.conversion import Role, substituted
 from hdg_ocp.problem.parts import Datum
 from hdg_ocp.problem.resolved import ResolvedProblem
 from hdg_ocp.problem.state_symbol import holds_state
-from hdg_ocp.problem.statement import ControlProblem
+from hdg_ocp.problem.statement import ControlProblem, is_inverse
 from hdg_ocp.problem.targets import BoundaryTarget, Target
 from hdg_ocp.runtime.parallel import anywhere
 from hdg_ocp.solution.controls import optimal_control
@@ -95,6 +95,8 @@ def manufacture(
             f"manufacture takes {', '.join(allowed)}, and derives the rest: no {name}."
         )
     outline = ControlProblem(domain, target=0, gamma=gamma, **coefficients)
+    if is_inverse(outline):
+        raise InputError("manufacture takes no parameters and no smoothing. Derive those by hand.")
     data = ResolvedProblem(outline, CALLABLE_DEGREE)
     control, *others = data.controls
     is_plain = type(control.stated).forcing in (DistributedControl.forcing, FluxControl.forcing)

@@ -51,13 +51,13 @@ class Record:
 
 _STATE_KEYS = (
     "problem degree gamma state flux state_trace cost cost_parts report snapshot "
-    "readings multiplier multipliers violations"
+    "readings multiplier multipliers violations parameters parameter_names"
 )
 RECORDS = {
     "StateSolution": Record(StateSolution, _STATE_KEYS, {"problem": None}),
     "Solution": Record(
         Solution,
-        f"{_STATE_KEYS} adjoint adjoint_flux adjoint_trace control history",
+        f"{_STATE_KEYS} adjoint adjoint_flux adjoint_trace control history parameter_errors",
         {"problem": None},
     ),
     "Postprocessed": Record(
@@ -81,12 +81,12 @@ RECORDS = {
     # The diffusion may jump inside cells, where its nodal values would mislead.
     "Snapshot": Record(
         Snapshot,
-        "controls targets diffusion fluxes sensors origin axisymmetric",
+        "controls targets diffusion fluxes sensors origin axisymmetric measurements",
         {"diffusion": None, "origin": None},
     ),
     "ControlResult": Record(
         ControlResult,
-        "region function law dual follows_adjoint amplitudes marks schedule",
+        "region function law dual follows_adjoint amplitudes marks schedule is_coefficient",
         # Only postprocessing would read follows_adjoint, and it takes no loaded solution.
         {"law": "cost", "dual": "switching", "marks": "centres", "follows_adjoint": None},
     ),
@@ -103,6 +103,11 @@ NEW_IN_FORMAT_2 = {
     "guides",
     "samples",
     "axisymmetric",
+    "parameters",
+    "parameter_names",
+    "parameter_errors",
+    "measurements",
+    "is_coefficient",
 }
 OPTIONAL_KEYS = {
     "readings",

@@ -3,33 +3,35 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from hdg_ocp.errors import HDGError, refusal
+from hdg_ocp.errors import HDGError
 from hdg_ocp.optimisation.conditions import Stalled
 from hdg_ocp.optimisation.dual import DualMethod
 from hdg_ocp.optimisation.gauss_newton import GaussNewton
 from hdg_ocp.optimisation.iterate import ControlIterate
 from hdg_ocp.optimisation.limits import LimitsNotMet
 from hdg_ocp.optimisation.reduced_space import minimise
-from hdg_ocp.problem.inputs import Record, inputs_of
+from hdg_ocp.problem.parameters import is_zero
 from hdg_ocp.problem.statement import TransientProblem, check_has_optimum
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.histories import HistoryStore
 from hdg_ocp.runtime.parallel import parallel_work
 from hdg_ocp.runtime.timing import Timer
+from hdg_ocp.scheme.control_rows import Controls
+from hdg_ocp.scheme.controls import ShapeControl
 from hdg_ocp.scheme.discretisation import Discretisation
 from hdg_ocp.scheme.in_time import STAGES, Steps
+from hdg_ocp.scheme.prices import price_of_parameters
+from hdg_ocp.solution.collecting import with_origin
 from hdg_ocp.solution.results import Report
-from hdg_ocp.solution.snapshot import Origin
 from hdg_ocp.solution.trajectory import Trajectory
 from hdg_ocp.solver import failures
-from hdg_ocp.solver.options import check_options
-from hdg_ocp.solver.prescribed import Prescribed, prescribed
+from hdg_ocp.solver.options import check_options, check_sweep_options
+from hdg_ocp.solver.prescribed import Prescribed, hold_parameters, prescribed
 from hdg_ocp.solver.transient.checkpoint import Checkpoint
 from hdg_ocp.solver.transient.matching import MatchingPreconditioner, matched_terms
 from hdg_ocp.solver.transient.missed_data import prescribed_signals, warn_of_missed_data
@@ -58,15 +60,7 @@ class TransientEngine:
         **options: Any,
     ) -> None:
         check_options(method, condense, rtol)
-        reason = (
-            "in time, where the adjoint is always the transpose of the condensed state operator"
-        )
-        if options.get("tau_2") is not None:
-            raise refusal("tau_2", f"cannot be given {reason}. Leave it out.")
-        if not condense:
-            raise refusal("condense", f"cannot be switched off {reason}. Leave it out.")
-        if memory is not None and not (isinstance(memory, Real) and 0 <= memory < np.inf):
-            raise refusal("memory", f"must be a number of GiB, 0 or more, not {memory!r}.")
+        check_sweep_options("in time", options.get("tau_2"), condense, memory)
         self._comm, self._memory, self._rtol = problem.mesh.comm, memory, rtol
         self._checkpoint, self._timer, self._is_closed = checkpoint, Timer(self._comm), False
         self._last: Trajectory | None = None
@@ -92,6 +86,7 @@ class TransientEngine:
         """Take in the data, and find room for the results and for what the optimiser needs."""
         if with_adjoint:
             check_has_optimum(self._discretisation.problem)
+            self._discretisation.resolved.warn_of_unlisted()
         with self._timer.phase("set up"):
             self._stages.refresh()
             sweeps = Sweeps(self._stages)
@@ -105,8 +100,6 @@ class TransientEngine:
             recording.store = store = HistoryStore(self._comm, self._memory, entries)
             if with_adjoint:
                 sweeps.keep_for_adjoint(store)
-                for limit in sweeps.limits.all:
-                    limit.keep(store)
         return sweeps, store, recording
 
     def _optimiser_entries(self, sweeps: Sweeps) -> int:
@@ -117,7 +110,7 @@ class TransientEngine:
             of_values += 2 + STAGES
         if controls.prox_varies:
             of_values += 5
-        if sweeps.limits.all or not self._stages.is_linear:
+        if sweeps.limits.all or not sweeps.is_quadratic:
             of_values += GaussNewton.HISTORIES
         return len(self._steps.times) * (
             of_moments * controls.size + of_values * len(controls.weights)
@@ -157,6 +150,7 @@ class TransientEngine:
     def solve_state(self, control: Any, start: Any = None) -> Trajectory:
         """The state for prescribed controls. A stage starts from the last, not from ``start``."""
         with self._working():
+            control = hold_parameters(self._discretisation.resolved, control)
             sweeps, _, recording = self._prepare(with_adjoint=False, is_optimal=False)
             u = prescribed(sweeps.controls, control, "control", self._steps.times)
             signals = prescribed_signals(sweeps.controls, control, u, self._steps.times)
@@ -174,7 +168,30 @@ class TransientEngine:
             sums[:] += steps.weights[stage] * controls.costs(values, t, u.sizes(t))
             return controls.moments(values)
 
-        return [sweeps.misfit(moments, record), *self._comm.allreduce(sums).tolist()]
+        misfit, problem = sweeps.misfit(moments, record), self._discretisation
+        sums[0] += price_of_parameters(problem.resolved, problem.measures) + self._price_of_rates(
+            controls, u
+        )
+        return [misfit, *self._comm.allreduce(sums).tolist()]
+
+    def _price_of_rates(self, controls: Controls, u: Prescribed) -> float:
+        """This rank's share of what ``smoothing`` adds for the amplitudes' changes in the steps."""
+        times, total = self._steps.times, 0.0
+        smooth = [
+            p
+            for p in controls.parts
+            if isinstance(p, ShapeControl) and not is_zero(p.term.stated.smoothing)
+        ]
+        rows = (
+            np.array([u.values(t) for t in times])
+            if smooth
+            else np.empty((0, len(controls.weights)))
+        )
+        for part, values in controls.each(rows):
+            if isinstance(part, ShapeControl) and part in smooth:
+                squares = np.diff(values[..., 0], axis=0) ** 2
+                total += part.share * np.vdot(part.rate_prices(times), squares) / 2
+        return float(total)
 
     def along(self, control: Any, direction: Any) -> tuple[Callable[[float], float], float]:
         """The smooth part of the cost at control + step direction, and its slope by the adjoint."""
@@ -218,15 +235,10 @@ class TransientEngine:
         self, recording: Recording, costs: list[float], report: Report, *controls: Any
     ) -> Trajectory:
         with self._timer.phase("results"):
-            result = recording.trajectory(costs, report, *controls)
+            result = recording.result(costs, report, *controls)
         report = replace(result.report, seconds=self._timer.collect())
-        problem, options = self._discretisation, self._options | {"steps": self._steps.times}
-        inputs = inputs_of([problem.problem, self._options]) | problem.resolved.data.adopted_inputs
-        record, predicates = Record(inputs, problem.grid.mesh), problem.resolved.predicates.copy()
-        snapshot = replace(
-            result.last.snapshot, origin=Origin(options, record, predicates, np.empty(0))
-        )
-        last = replace(result.last, report=report, snapshot=snapshot)
+        options = self._options | {"steps": self._steps.times}
+        last = replace(with_origin(result.last, self._discretisation, options), report=report)
         return replace(result, report=report, last=last)
 
     def close(self) -> None:

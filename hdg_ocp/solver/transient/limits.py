@@ -13,7 +13,7 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.scheme.control_rows import Controls
 from hdg_ocp.scheme.controls import ShapeControl
 from hdg_ocp.scheme.discretisation import Discretisation
-from hdg_ocp.scheme.in_time import STAGES, TO_SAMPLES, Steps
+from hdg_ocp.scheme.in_time import SteadyStep, Steps
 from hdg_ocp.scheme.limits_in_time import (
     BudgetLimit,
     ControlLimit,
@@ -48,7 +48,9 @@ class LimitsInSweeps:
         self.all = self.stated + [
             RateLimit(part, controls, steps, self._sizes)
             for part in controls.parts
-            if isinstance(part, ShapeControl) and part.term.stated.rate is not None
+            if isinstance(part, ShapeControl)
+            and part.term.stated.rate is not None
+            and not isinstance(steps, SteadyStep)
         ]
         self.on_state = [limit for limit in self.all if isinstance(limit, StateLimit)]
         self.on_controls = [limit for limit in self.all if isinstance(limit, ControlLimit)]
@@ -64,18 +66,18 @@ class LimitsInSweeps:
         """Take a stage's state. A linearised one ``is_change``, and replaces the multipliers."""
         if not self.on_state:
             return
-        step, i = divmod(stage, STAGES)
+        (step, i), to_samples = divmod(stage, self._steps.stages), self._steps.to_samples
         self._stages[i:] = [state]
-        if i + 1 < STAGES:
+        if i + 1 < self._steps.stages:
             return
         if step == 0:
             self._extremes = np.full(2, -np.inf)
         samples = {
-            name: np.tensordot(TO_SAMPLES, [each[name] for each in self._stages], 1)
+            name: np.tensordot(to_samples, [each[name] for each in self._stages], 1)
             for name in self._fields
         }
         for limit in self.on_state:
-            for row, values in enumerate(samples[limit.field], start=step * len(TO_SAMPLES)):
+            for row, values in enumerate(samples[limit.field], start=step * len(to_samples)):
                 if is_change:
                     limit.multipliers[row] = limit.change(row, values)
                 else:
@@ -95,13 +97,13 @@ class LimitsInSweeps:
 
     def add_load(self, stage: int, load: Nodal) -> None:
         """Add the multipliers' load to a stage of the adjoint equation. Stages come backward."""
-        step, i = divmod(stage, STAGES)
-        rows = range(step * len(TO_SAMPLES), (step + 1) * len(TO_SAMPLES))
+        (step, i), to_samples = divmod(stage, self._steps.stages), self._steps.to_samples
+        rows = range(step * len(to_samples), (step + 1) * len(to_samples))
         for limit in self.on_state:
-            if i + 1 == STAGES:
+            if i + 1 == self._steps.stages:
                 gradients = [limit.gradient(row, limit.multipliers[row]) for row in rows]
                 self._gradients[limit] = np.array(gradients)
-            factors = TO_SAMPLES[:, i] / self._steps.weights[stage]
+            factors = to_samples[:, i] / self._steps.weights[stage]
             load[limit.field] -= np.tensordot(factors, self._gradients[limit], 1)
 
     def observe_prescribed(self, moments: Callable[[float], Array]) -> None:
@@ -121,4 +123,6 @@ class LimitsInSweeps:
         changes = [k.greatest / k.sensitivity for k in self.all if not k.is_met and k.sensitivity]
         if not changes:
             return 0.0
-        return max(self._sizes.costs_of_moving(max(changes))) * self._steps.times[-1]
+        without_controls = self._sizes.weight * max(changes) ** 2 / 2
+        costs = self._sizes.costs_of_moving(max(changes))
+        return max(costs, default=without_controls) * self._steps.times[-1]

@@ -40,7 +40,7 @@ def matched_terms(sweeps: Sweeps) -> tuple[list[Control], list[FieldObservation]
         return [], []
     fields = [part for part in sweeps.controls.parts if isinstance(part, FieldControl)]
     controls: list[Control] = [part for part in fields if _is_identity_in_cells(part)]
-    observations = (part for part in sweeps.running.parts if isinstance(part, FieldObservation))
+    observations = (part for part in sweeps.running.parts if type(part) is FieldObservation)
     targets = [part for part in observations if _is_identity_in_cells(part)]
     both = [a.region.mask & b.term.region.mask for a in controls for b in targets]
     return (controls, targets) if anywhere(sweeps.comm, np.any(both)) else ([], [])

@@ -42,7 +42,7 @@ class Recording:
     def __init__(self, sweeps: Sweeps, is_optimal: bool) -> None:
         discretisation, steps = sweeps.stages.discretisation, sweeps.steps
         self._sweeps, self._discretisation, self._steps = sweeps, discretisation, steps
-        self._times = times = steps.times
+        self._times, self._is_optimal = (times := steps.times), is_optimal
         self._collector = Collector(discretisation, is_optimal)
         self._controls = discretisation.controls if is_optimal else []
         sizes = [f.x.array.size for fields in self._collector.fields for f in fields]
@@ -72,7 +72,7 @@ class Recording:
             self._histories[pattern] = self.store.new(len(self._times), pattern.x.array.size)
         self._histories[pattern][n] = values.x.array
 
-    def trajectory(
+    def result(
         self, costs: list[float], report: Report, values: History | None, switching: History | None
     ) -> Trajectory:
         """The result, with the controls and the targets at each of the times.
@@ -94,6 +94,9 @@ class Recording:
             amplitudes.append(rows if len(result.amplitudes) else powers[0])
         targets = [self._recorded_target(m.term) for m in misfits if m.observes_state]
         snapshot = self._collector.snapshot(controls, targets, self._histories)
+        for field in (result.function for result in snapshot.controls if result.is_coefficient):
+            shape = len(self._times), field.x.array.size
+            self._histories[field] = np.broadcast_to(field.x.array, shape)
         violations = self._sweeps.limits.violations()
         last = self._collector.solution(
             snapshot,
@@ -102,7 +105,7 @@ class Recording:
             violations=violations,
             multipliers=np.array(
                 [
-                    k.total_multiplier() if self._controls else 0.0
+                    k.total_multiplier() if self._is_optimal else 0.0
                     for k in self._sweeps.limits.stated
                 ]
             ),
@@ -113,7 +116,7 @@ class Recording:
             times=self._times.copy(),
             amplitudes=np.hstack([powers[0], *amplitudes]),
             powers=np.hstack(powers),
-            guides=guides(self._sweeps) if self._controls else {},
+            guides=guides(self._sweeps) if self._is_optimal else {},
             readings=self._readings,
             samples=self._samples(),
             last=last,

@@ -24,22 +24,15 @@ UNKNOWN_WORK, STAGE_WORK = 1500, 1e7
 KEPT_VALUES = 2**21
 
 
-class ReducedProblem:
-    """The cost as a function of the controls alone. The methods are those of the protocol.
+class ScheduledSweeps:
+    """The misfit as a function of the controls' rows. The methods are those of the protocol.
 
     Args:
         sweeps: The sweeps.
-        store: Gives room for the histories.
         recording: Takes the state and the adjoint.
-
-    Attributes:
-        schedules: That of each control.
     """
 
-    preconditioner: Preconditioner | None = None
-    model: ResponseModel | None = None
-
-    def __init__(self, sweeps: Sweeps, store: HistoryStore, recording: Recording) -> None:
+    def __init__(self, sweeps: Sweeps, recording: Recording) -> None:
         self.sweeps, self._recording, controls = sweeps, recording, sweeps.controls
         self.comm, self.rows = sweeps.comm, len(sweeps.steps.times)
         self.columns, self.points, self.shares = (
@@ -48,18 +41,20 @@ class ReducedProblem:
             controls.shares,
         )
         self.work = STAGES * (UNKNOWN_WORK * sweeps.stages.size + STAGE_WORK)
-        self.is_linear, self.is_nonsmooth = sweeps.stages.is_linear, controls.is_nonsmooth
-        self.schedules = [ScheduledControl(part, sweeps.steps, store) for part in controls.parts]
+        self.is_linear, self.is_nonsmooth = sweeps.is_quadratic, controls.is_nonsmooth
         # By stage of a step and column, or point, the factor on the row at the step's end.
-        each = [later_shares(part.term.stated.schedule) for part in controls.parts]
-        self._later = np.repeat(each, [part.rule.size for part in controls.parts], axis=0).T
-        sizes = [part.rule.weights.size for part in controls.parts]
-        self._later_values = np.repeat(each, sizes, axis=0).T
+        each = np.reshape(
+            [later_shares(p.term.stated.schedule) for p in controls.parts], (-1, STAGES)
+        )
+        self._later, self._later_values = (
+            np.repeat(each, np.array(sizes, dtype=int), axis=0).T
+            for sizes in (
+                [p.rule.size for p in controls.parts],
+                [p.rule.weights.size for p in controls.parts],
+            )
+        )
         self.limits: Sequence[Limit] = sweeps.limits.all
         self.natural_cost = sweeps.limits.natural_cost
-        self._kept: list[Block] | None = None
-        if self.rows * self.points <= KEPT_VALUES:
-            self._kept = list(self.blocks())
 
     @property
     def magnitude(self) -> float:
@@ -70,27 +65,6 @@ class ReducedProblem:
     def pairs(self) -> int:
         """Half the sweeps so far."""
         return self.sweeps.count // 2
-
-    def blocks(self) -> Iterator[Block]:
-        """A few entities of one control at a time."""
-        if self._kept is not None:
-            yield from self._kept
-            return
-        column = point = 0
-        for schedule in self.schedules:
-            control, rule = schedule.control, schedule.control.rule
-            points, functions = rule.basis.shape
-            for entities in column_blocks(self.rows * points, len(rule.weights)):
-                first, last = entities.start, entities.stop
-                yield Block(
-                    slice(column + first * functions, column + last * functions),
-                    slice(point + first * points, point + last * points),
-                    rule.basis,
-                    rule.weights[entities],
-                    control.share,
-                    schedule.chains(slice(first * points, last * points)),
-                )
-            column, point = column + rule.size, point + rule.weights.size
 
     def in_stages(self, rows: History, of_values: bool = False) -> Callable[[int], Array]:
         """The moments in each stage for a history of them, or likewise the values."""
@@ -139,3 +113,46 @@ class ReducedProblem:
         words = f"iteration {self.pairs}, cost {cost:.8e}"
         self.sweeps.label = f"{words}: "
         log(self.comm, words)
+
+
+class ReducedProblem(ScheduledSweeps):
+    """The cost as a function of the controls alone: the misfit, and each control's proximal map.
+
+    Args:
+        sweeps, recording: As for ``ScheduledSweeps``.
+        store: Gives room for the histories.
+
+    Attributes:
+        schedules: That of each control.
+    """
+
+    preconditioner: Preconditioner | None = None
+    model: ResponseModel | None = None
+
+    def __init__(self, sweeps: Sweeps, store: HistoryStore, recording: Recording) -> None:
+        super().__init__(sweeps, recording)
+        self.schedules = [ScheduledControl(p, sweeps.steps, store) for p in sweeps.controls.parts]
+        self._kept: list[Block] | None = None
+        if self.rows * self.points <= KEPT_VALUES:
+            self._kept = list(self.blocks())
+
+    def blocks(self) -> Iterator[Block]:
+        """A few entities of one control at a time."""
+        if self._kept is not None:
+            yield from self._kept
+            return
+        column = point = 0
+        for schedule in self.schedules:
+            control, rule = schedule.control, schedule.control.rule
+            points, functions = rule.basis.shape
+            for entities in column_blocks(self.rows * points, len(rule.weights)):
+                first, last = entities.start, entities.stop
+                yield Block(
+                    slice(column + first * functions, column + last * functions),
+                    slice(point + first * points, point + last * points),
+                    rule.basis,
+                    rule.weights[entities],
+                    control.share,
+                    schedule.chains(slice(first * points, last * points)),
+                )
+            column, point = column + rule.size, point + rule.weights.size

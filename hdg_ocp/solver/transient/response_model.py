@@ -21,6 +21,7 @@ from hdg_ocp.scheme.control_rows import Controls
 from hdg_ocp.scheme.controls import ShapeControl
 from hdg_ocp.scheme.in_time import FROM_STAGES, FROM_START, STAGES, TO_END, TO_SAMPLES
 from hdg_ocp.scheme.limits_in_time import ControlLimit, StateLimit
+from hdg_ocp.scheme.observations import Observation
 from hdg_ocp.scheme.samples import SampledMisfit
 from hdg_ocp.scheme.schedules import later_shares
 from hdg_ocp.solver.transient.krylov_space import KrylovSpace
@@ -78,6 +79,8 @@ class KrylovModel:
         self._later = self.gathered(later).reshape(STAGES, -1)
         shapes = [part.shapes for part in controls.parts if isinstance(part, ShapeControl)]
         self.is_exact = sweeps.stages.is_constant and not any(each.varies for each in shapes)
+        self._has_losses = any(targets.losses for targets in sweeps.targets)
+        self.is_exact &= not self._has_losses
         self.is_exact &= all(limit.is_linear for limit in sweeps.limits.all)
         self._residuals = list(RESIDUALS)
         self._space: KrylovSpace | None = None
@@ -102,7 +105,7 @@ class KrylovModel:
             del self._residuals[0]
             if self._space.enlarge(self._residuals[0]):
                 return True
-        return False
+        return self._has_losses  # Their curvature has moved with the state.
 
     def _take_column(self, column: Nodal) -> None:
         t = self._sweeps.steps.stage_times[self._stage]
@@ -172,8 +175,9 @@ class KrylovModel:
             if last is None or step is not last[0] or not np.array_equal(factors, last[1]):
                 last, weight = (step, factors), np.zeros((step.end.shape[1],) * 2)
                 for i, stage in enumerate(step.stages if running else ()):
-                    gram = sum(own[i] * g for own, (g, _) in zip(factors, running, strict=True))
-                    weight += stage.T @ gram @ stage
+                    pairs = zip(factors, running, strict=True)
+                    if grams := [own[i] * g for own, (g, _) in pairs if own[i]]:
+                        weight += stage.T @ sum(grams) @ stage
             end = np.tensordot(TO_END, step.stages, 1)
             is_last = n + 1 == len(self._steps)
             yield sum((own * end.T @ g @ end for g, own in final if is_last), weight)
@@ -197,15 +201,23 @@ class KrylovModel:
         """For each target, the Gram matrix of the columns, and its factor at each of the times.
 
         A weight that changes with time is taken to keep the shape that it has at its greatest.
+        Only the curvature of a cost that is no square gets a matrix for each time.
         """
         rows = [[own for _, own in targets.split(row)] for row in observed]
         for part, columns in zip(targets.parts, zip(*rows, strict=True), strict=True):
+            if part in targets.losses:
+                for t, unit in zip(targets.times, np.diag(targets.weights), strict=True):
+                    yield self._gram(part, columns, t), unit
+                continue
             times = targets.times if part.weight_varies else targets.times[:1]
             totals = [part.share * part.weighted(np.ones(part.size), t).sum() for t in times]
             totals = self._comm.allreduce(np.array(totals))
-            t, plain = times[totals.argmax()], np.array(columns)
-            gram = part.share * plain @ np.array([part.weighted(own, t) for own in columns]).T
-            yield self._comm.allreduce(gram), targets.weights * totals / (totals.max() or 1)
+            factors = targets.weights * totals / (totals.max() or 1)
+            yield self._gram(part, columns, times[totals.argmax()]), factors
+
+    def _gram(self, part: Observation, columns: Sequence[Array], t: float) -> Array:
+        weighted = np.array([part.weighted(own, t) for own in columns])
+        return self._comm.allreduce(part.share * np.array(columns) @ weighted.T)
 
     def control_rows(self, limit: Limit) -> Any:
         """The derivatives of all entries of a limit on the controls. None for one on the state."""

@@ -8,6 +8,7 @@ added reaction k is zero, except for the preconditioner of ``matching.py``.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -59,6 +60,7 @@ class Stages:
     Attributes:
         size: The length of a row.
         is_linear: Whether the forms are.
+        residual: That of the forms; None if they are linear.
         is_constant: Whether the operator also changes only with the step's length.
         method: The linear solver that was used last.
         rule: The quadrature rule for the state's value in all cells, after ``refresh``.
@@ -108,10 +110,10 @@ class Stages:
         laws = [i for i in right.integrals() if unknowns & set(extract_coefficients(i))]
         self._in_operator, self._in_load = varying(left, ufl.Form(laws)), varying(right)
         self.is_constant = self.is_linear and not self._in_operator
-        self._newton = None
-        if not self.is_linear:
-            residual = Residual(layout, self._blocks, self._fixed)
-            self._newton = StateNewton(discretisation, residual, rtol)
+        self.residual = None if self.is_linear else Residual(layout, self._blocks, self._fixed)
+        self._newton = (
+            None if self.residual is None else StateNewton(discretisation, self.residual, rtol)
+        )
 
         self._options = method, chosen_options(petsc_options)
         self._plain = self._new_systems(self._operators(self.is_constant))
@@ -167,6 +169,12 @@ class Stages:
         self._with_reaction = self._frozen = None
         self._hints: tuple[int, Hints] | None = None
 
+    def take_parameters(self) -> None:
+        """Check the present values of the parameters, and let the operators follow them."""
+        self.discretisation.resolved.check_parameters(self.steps.times)
+        self._plain.forget()
+        self._hints = None
+
     def split(self, row: Array) -> Values:
         """Views of a row, by cell and by facet."""
         cells, traces = row[: self._cell_entries], row[self._cell_entries : self._entries]
@@ -209,7 +217,7 @@ class Stages:
         """The linear system in which to assemble a stage, with the operator's data set for it."""
         t = self.steps.stage_times[stage]
         # Changed forms may differentiate a callable.
-        _follow(self._in_operator, t, with_interpolants=self.discretisation.written.is_changed)
+        follow_data(self._in_operator, t, with_interpolants=self.discretisation.written.is_changed)
         self._rate.value = self.steps.rates[stage]
         self._reaction.x.array[:] = 0
         if reaction:
@@ -222,7 +230,7 @@ class Stages:
         changing = varying(problem.velocity, problem.diffusion)
         step = int(np.searchsorted(self.steps.times, t)) if changing else 0
         if self._hints is None or self._hints[0] != step:
-            _follow(changing, t, with_interpolants=True)
+            follow_data(changing, t, with_interpolants=True)
             self._hints = step, hints_for(problem)
         return self._hints[1]
 
@@ -273,14 +281,10 @@ class Stages:
             else:
                 self._plain.forget()  # They are linearised at other states than the last.
                 self._iterate.set(cells, np.where(self._fixed[:, None], fixed_traces, traces))
-                failure = (
-                    f"Newton's method found no state at the time {t:g}. Take shorter steps, and "
-                    "check that the nonlinear data or forms have a solution that stays finite."
-                )
-                outcome = self._newton.solve(system, failure, loads)[-1]
+                outcome = self._newton.solve(system, self._no_state(t), loads)[-1]
                 cells, traces = self._iterate.get()
         except NotFiniteError:
-            with checks.at_time(t):
+            with self._naming_time(t):
                 checks.find_not_finite(
                     self.discretisation.resolved, self.discretisation.measures.data_degree
                 )
@@ -288,6 +292,15 @@ class Stages:
         self.method = outcome.method
         kept = [] if self._history is None else [history]
         return np.concatenate([cells.ravel(), traces.ravel(), *kept])
+
+    def _no_state(self, t: float) -> str:
+        return (
+            f"Newton's method found no state at the time {t:g}. Take shorter steps, and check that "
+            "the nonlinear data or forms have a solution that stays finite."
+        )
+
+    def _naming_time(self, t: float) -> AbstractContextManager[None]:
+        return checks.at_time(t)
 
     def solve_linearised(
         self,
@@ -356,7 +369,7 @@ class Stages:
             systems.close()
 
 
-def _follow(terminals: list[Any], t: float, with_interpolants: bool) -> None:
+def follow_data(terminals: list[Any], t: float, with_interpolants: bool) -> None:
     """Bring some data to a time; if asked, also the polynomials that interpolate callables."""
     for terminal in terminals:
         if with_interpolants and isinstance(terminal, Sampled):

@@ -15,7 +15,6 @@ from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.histories import History, HistoryStore
 from hdg_ocp.runtime.parallel import log
 from hdg_ocp.scheme.control_rows import Controls
-from hdg_ocp.scheme.in_time import FROM_STAGES, FROM_START, STAGES, TO_END, TO_START
 from hdg_ocp.scheme.observations import Observation, Observations
 from hdg_ocp.scheme.quadrature import point_data
 from hdg_ocp.scheme.samples import SampledMisfit
@@ -59,6 +58,7 @@ class Sweeps:
         sampled: The sensors that count at times of their own.
         limits: The constraints and the rates.
         rule: The quadrature rule for the state's value in all cells.
+        is_quadratic: Whether the misfit is quadratic in the controls.
         stage_size: The numbers that ``keep_for_adjoint`` takes in each stage.
         count: The sweeps so far.
         label: The text before the bar that shows a sweep's progress.
@@ -81,20 +81,31 @@ class Sweeps:
         self.targets = self.running, self.final
 
         problem, measures = discretisation.resolved, discretisation.measures
-        self.rule, capacity = stages.rule, stages.typical_capacity(0)
-        initial = point_data(measures, problem.everywhere, problem.initial, "initial")(0)
-        self._initial = self.rule.mass_solve(capacity, self.rule.moments(capacity * initial))
-        for part in self.sampled:
-            part.take_start(self._initial)
+        self.rule, self.is_quadratic = (
+            stages.rule,
+            stages.is_linear and not self.running.losses + self.final.losses,
+        )
+        self._stated_initial = point_data(measures, problem.everywhere, problem.initial, "initial")
+        self.project_initial()
         self.count, self.label, self._shown = 0, "", time.perf_counter()
         self.magnitude = 0.0
         self._states: History | None = None
         self.stage_size = self.running.size + (0 if stages.is_linear else stages.size)
 
+    def project_initial(self) -> None:
+        """Take the first state as the projection of the initial one that keeps each cell's heat."""
+        capacity = self.stages.typical_capacity(0)
+        heat = self.rule.moments(capacity * self._stated_initial(0))
+        self._initial = self.rule.mass_solve(capacity, heat)
+
     def keep_for_adjoint(self, store: HistoryStore) -> None:
         """Make room for what the backward sweeps need."""
         for targets in self.targets:
             targets.adjoint_loads = store.new(len(targets.times), targets.size)
+            for part in targets.losses:
+                part.keep(store, targets.times)
+        for limit in self.limits.all:
+            limit.keep(store)
         if not self.stages.is_linear:
             self._states = store.new(len(self.steps.weights), self.stages.size)
 
@@ -115,8 +126,13 @@ class Sweeps:
             reaction: Is added to the linearised equation.
         """
         stages, steps = self.stages, self.steps
-        end = self._initial if record else 0 * self._initial
-        rows, values = np.zeros((STAGES, stages.size)), np.zeros((STAGES, self.rule.size))
+        end = self._start(is_change=record is None)
+        for part in self.sampled:
+            part.take_start(end)
+        rows, values = (
+            np.zeros((steps.stages, stages.size)),
+            np.zeros((steps.stages, self.rule.size)),
+        )
         state = stages.nodal(rows[-1])
         state["value"][:] = end
         if record:
@@ -124,9 +140,9 @@ class Sweeps:
         last_step: list[Nodal] = []
         for n in self._with_bar("state", range(len(steps))):
             last_step.clear()
-            for i in range(STAGES):
-                stage = n * STAGES + i
-                history = FROM_START[i] * end.ravel() + FROM_STAGES[i, :i] @ values[:i]
+            for i in range(steps.stages):
+                stage = n * steps.stages + i
+                history = steps.from_start[i] * end.ravel() + steps.from_stages[i, :i] @ values[:i]
                 if record:
                     drive(stage, load := self.no_load())
                     rows[i] = stages.solve(stage, history, load, rows[i - 1])
@@ -139,14 +155,29 @@ class Sweeps:
                     state = stages.solve_linearised(stage, load, state, at, reaction)
                 values[i] = state["value"].ravel()
                 last_step.append(state)
+                self._take_stage(stage, history, state)
                 observe(stage, state)
             if record and n == 0:
-                record(0, self._with_value(TO_START @ rows, end))
+                record(0, self._with_value(steps.to_start @ rows, end))
             if record:
-                record(n + 1, stages.nodal(TO_END @ rows))
-            end = (TO_END @ values).reshape(self.rule.shape)
+                record(n + 1, stages.nodal(steps.to_end @ rows))
+            end = (steps.to_end @ values).reshape(self.rule.shape)
         self.count += 1
-        return {name: np.tensordot(TO_END, [each[name] for each in last_step], 1) for name in state}
+        return {
+            name: np.tensordot(steps.to_end, [each[name] for each in last_step], 1)
+            for name in state
+        }
+
+    def _start(self, is_change: bool) -> Array:
+        """The value of the first state, or of its change."""
+        return 0 * self._initial if is_change else self._initial
+
+    def _take_stage(self, stage: int, history: Array, state: Nodal) -> None:
+        """See a stage's history, and its state or the state's change."""
+
+    def _history_load(self, stage: int, adjoint: Nodal) -> Array:
+        """What a stage's multipliers put on its history, and so on the earlier stages."""
+        return self.stages.heat(stage, self.state(stage), adjoint["value"])
 
     def backward(
         self,
@@ -155,36 +186,43 @@ class Sweeps:
         final: Nodal,
         record: Recorder | None = None,
         reaction: Reaction | None = None,
-    ) -> None:
+    ) -> Array:
         """Sweep backward, with the transpose of the linearised ``forward``.
 
         ``final`` is a load on the state at the end, and the other arguments are as for ``forward``.
         Each stage's equation is divided by its weight, so that its unknowns are the multipliers.
+        Returns the load on the first state.
         """
         stages, steps = self.stages, self.steps
-        rows, heats = np.zeros((STAGES, stages.size)), np.zeros((STAGES, self.rule.size))
+        rows, heats = (
+            np.zeros((steps.stages, stages.size)),
+            np.zeros((steps.stages, self.rule.size)),
+        )
         later, adjoint = final["value"], stages.nodal(rows[0])
         for n in self._with_bar("adjoint", range(len(steps))[::-1]):
-            for i in reversed(range(STAGES)):
-                stage, row = n * STAGES + i, rows[i] if record else None
+            for i in reversed(range(steps.stages)):
+                stage, row = n * steps.stages + i, rows[i] if record else None
                 weight, state = steps.weights[stage], self.state(stage)
-                history = FROM_STAGES[i + 1 :, i] @ heats[i + 1 :] + TO_END[i] * later.ravel()
+                history = (
+                    steps.from_stages[i + 1 :, i] @ heats[i + 1 :] + steps.to_end[i] * later.ravel()
+                )
                 load = stages.new_load(history.reshape(self.rule.shape) / weight)
                 if n + 1 == len(steps):  # No earlier step sees the other unknowns at the end.
                     for name in final.keys() - {"value"}:
-                        load[name] += TO_END[i] / weight * final[name]
+                        load[name] += steps.to_end[i] / weight * final[name]
                 drive(stage, load)
                 adjoint = stages.solve_linearised(stage, load, adjoint, state, reaction, True, row)
-                heats[i] = weight * stages.heat(stage, state, adjoint["value"]).ravel()
+                heats[i] = weight * self._history_load(stage, adjoint).ravel()
                 observe(stage, adjoint)
-            later = FROM_START @ heats
+            later = steps.from_start @ heats
             if record and n + 1 == len(steps):
                 capacity = stages.capacity(steps.times[-1], self.state(len(steps.weights) - 1))
                 last = self.rule.mass_solve(capacity, final["value"])
-                record(n + 1, self._with_value(TO_END @ rows, last))
+                record(n + 1, self._with_value(steps.to_end @ rows, last))
             if record:
-                record(n, stages.nodal(TO_START @ rows))
+                record(n, stages.nodal(steps.to_start @ rows))
         self.count += 1
+        return later
 
     def state(self, stage: int) -> Array | None:
         """The row of a nonlinear problem's last state in a stage."""
@@ -236,7 +274,7 @@ class Sweeps:
             t, weight, loads = targets.times[row], targets.weights[row], targets.adjoint_loads
             load, misfit = targets.misfit(observed, t)
             misfits.append(weight * misfit)
-            if row % STAGES == 0:
+            if row % self.steps.stages == 0:
                 magnitudes.append(weight * targets.homogeneous_misfit(observed, t)[1])
             if loads is not None:
                 loads[row] = load - loads[row] if subtract else load
