@@ -9,9 +9,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_type
 
 from hdg_ocp.condensation.layout import Iterate
 from hdg_ocp.errors import refusal
+from hdg_ocp.mesh.point_values import at_quadrature
 from hdg_ocp.optimisation.limits import Limit
 from hdg_ocp.problem.constraint_terms import (
     SIGNS,
@@ -19,6 +22,7 @@ from hdg_ocp.problem.constraint_terms import (
     IntegralConstraint,
     StateConstraint,
 )
+from hdg_ocp.problem.state_symbol import holds_state
 from hdg_ocp.problem.time_dependence import follow, varying
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.histories import History, HistoryStore
@@ -28,7 +32,7 @@ from hdg_ocp.scheme.control_rows import Controls
 from hdg_ocp.scheme.controls import ShapeControl
 from hdg_ocp.scheme.discretisation import Discretisation
 from hdg_ocp.scheme.in_time import SAMPLE_SHARES, Steps
-from hdg_ocp.scheme.quadrature import spans
+from hdg_ocp.scheme.quadrature import RegionRule, spans
 from hdg_ocp.scheme.sizes import ProblemSizes
 
 # A budget or a rate, and an integral, may be exceeded by these shares of their sizes.
@@ -178,7 +182,13 @@ class PointwiseLimit(StateLimit):
 
 
 class IntegralLimit(StateLimit):
-    """Bounds on an integral of the state. All ranks hold its entries."""
+    """Bounds on an integral of the state. All ranks hold its entries.
+
+    Attributes:
+        is_curved: Whether ``curvature`` applies: the integrand is nonlinear, and has no gradient.
+        forces: By row, the net multiplier with which that is taken.
+        bends: By row, its result for the last linearised sweep.
+    """
 
     is_on_all_ranks = True
 
@@ -189,6 +199,13 @@ class IntegralLimit(StateLimit):
         self._integral = IntegralOfState(term, problem.layout, problem.measures, fields)
         self._changing, self.is_linear = varying(term.integrand), self._integral.is_linear
         self._bounds = _limits_at(term, self.times)
+        has_gradient = holds_state(*extract_type(term.integrand, ufl.classes.Derivative))
+        self.is_curved, self.forces = not (self.is_linear or has_gradient), np.zeros(len(self.times))
+        if self.is_curved:
+            y, measures = ufl.variable(fields.value), problem.measures
+            second = ufl.diff(ufl.diff(term.equation.at_state(term.integrand, y), y), y)
+            self._second = at_quadrature(measures.plane, expand_derivatives(second), term.region)
+            self._rule = RegionRule(measures, term.region, problem.layout.unknowns["value"].degree)
 
     def keep(self, store: HistoryStore) -> None:
         """Make room for the entries, and for the integral's gradients."""
@@ -196,6 +213,9 @@ class IntegralLimit(StateLimit):
         self._is_constant = self.is_linear and not self._changing
         width = self._layout.grid.num_cells * len(self._layout.indices("value"))
         self._gradients = store.new(1 if self._is_constant else len(self.times), width)
+        if self.is_curved:
+            self._seconds = store.new(len(self.times), self._rule.weights.size)
+            self.bends = store.new(len(self.times), width)
 
     def allowed_at(self, size: float) -> float:
         """A small share of the size."""
@@ -213,6 +233,8 @@ class IntegralLimit(StateLimit):
                 f"is NaN or infinite at the time {self.times[row]:g}. Define it for every state.",
             )
         self._take(row, quantity, self._bounds[row, :, None])
+        if self.is_kept and self.is_curved:
+            self._seconds[row] = np.nan_to_num(self._second(), posinf=0, neginf=0).ravel()
         if self.is_kept and not (self._is_constant and row > 0):
             self._gradients[row] = (gradient := self._integral.gradient()).ravel()
             own = self.comm.allreduce(float(np.abs(gradient.sum(axis=1)).sum()))
@@ -227,6 +249,17 @@ class IntegralLimit(StateLimit):
         """The integral's gradient times the net multiplier."""
         gradient = self._gradients[0 if self._is_constant else row] * self._net(multipliers)
         return gradient.reshape(-1, len(self._layout.indices("value")))
+
+    def take_forces(self) -> None:
+        """Keep the present multipliers as those of the Lagrangian's Hessian."""
+        self.forces[:] = [self._net(self.multipliers[row])[0] for row in range(len(self.times))]
+
+    def curvature(self, row: int, values: Array) -> Array:
+        """The convex part of the integral's Hessian times its force, applied to nodal values."""
+        factor = np.maximum(self.forces[row] * self._seconds[row], 0)
+        rule, product = self._rule, np.zeros_like(values)
+        product[rule.rows] = rule.mass_times(factor.reshape(rule.weights.shape), values[rule.rows])
+        return product
 
 
 class ControlLimit(LimitInTime):

@@ -1,11 +1,15 @@
-"""A trust-region method for few unknowns, with the dense Hessian H of Gauss-Newton or of Newton.
+"""The Levenberg-Marquardt method, as a trust region for few unknowns with a dense Hessian H.
 
-    minimise  g.d + d.H d / 2 + sparsity.|x + d|,    lower <= x + d <= upper,    |d_i| <= radius s_i
+    minimise  g.d + d.H d / 2 + sparsity.|x + d|,    lower <= x + d <= upper,    |d / s| <= radius
 
 The scales s are the unknowns' own sizes, so the steps do not depend on their units. H takes one
 product for each unknown, and a trial only one solve. So while the model holds, the radius grows
-within a step. See Nocedal and Wright, Numerical Optimization (2006), chapter 4 and section 10.3.
+within a step. A step may go uphill, since following a curved valley would take many short ones
+(Grippo, Lampariello and Lucidi, SIAM J. Numer. Anal. 23, 1986).
+See Nocedal and Wright, Numerical Optimization (2006), chapter 4 and section 10.3.
 """
+
+from collections import deque
 
 import numpy as np
 
@@ -14,12 +18,13 @@ from hdg_ocp.optimisation.quadratic import Limits, minimise
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.runtime.parallel import on_first_rank
 
-MAX_TRIALS = 30
+MAX_TRIALS = BISECTIONS = 30
 # A step must bring this share of its predicted gain. With the second, the radius grows.
 SUFFICIENT, GOOD = 0.05, 0.6
-FIRST_RADIUS, GROWTH = 0.7, 3
-# A poor step gets this many corrections, each of at most this share of its size.
-CORRECTIONS, CORRECTION = 2, 0.2
+FIRST_RADIUS, GROWTH = 1.0, 3
+# A step may cost as much as the worst of this many before it. After this many that have not beaten
+# the best of them, the radius shrinks.
+MEMORY, PATIENCE = 6, 2
 # This share is added to the diagonal, for unknowns that the data cannot tell apart.
 RIDGE = 1e-11
 # A parameter's scale falls with its size, but no further than to this share of its first.
@@ -57,7 +62,8 @@ class TrustRegion:
         """
         objective, progress = self._objective, Progress(self._objective, rtol)
         self._radius = np.inf if objective.is_quadratic else FIRST_RADIUS
-        matrix = None
+        self._costs: deque[float] = deque(maxlen=MEMORY)
+        matrix, self._idle = None, 0
         while True:
             x, gradient = self._shared(objective.x), self._shared(objective.gradient())
             # The last Hessian is good enough to confirm the end.
@@ -88,38 +94,30 @@ class TrustRegion:
         progress.wants_exact = False
         return self._hessian(False)
 
-    def _minimum(
-        self, matrix: Array, gradient: Array, x: Array, reach: Array | float = np.inf
-    ) -> tuple[Array, float]:
-        """The model's minimiser within some reach of x, and what it gains."""
-        roots = _roots(matrix)
-        reach = np.where(matrix.diagonal() > 0, reach, 0)
-        lower, upper = (
-            np.maximum(self._limits.lower, x - reach),
-            np.minimum(self._limits.upper, x + reach),
-        )
+    def _minimum(self, matrix: Array, gradient: Array, x: Array, reach: Array | None = None) -> tuple[Array, float]:
+        """The model's minimiser, within an ellipsoid with the half axes ``reach``, and its gain."""
+        lower, upper, sparsity = self._limits.lower, self._limits.upper, self._limits.sparsity
+        is_idle = matrix.diagonal() <= 0
+        limits = Limits(np.where(is_idle, x, lower), np.where(is_idle, x, upper), sparsity)
 
         def solve() -> tuple[Array, float]:
             values, vectors = np.linalg.eigh(_correlations(matrix))
-            convex = (vectors * np.maximum(values, RIDGE)) @ vectors.T * np.outer(roots, roots)
-            end = minimise(convex, gradient, x, Limits(lower, upper, self._limits.sparsity), x)
-            step, l1 = end - x, self._limits.sparsity @ (np.abs(end) - np.abs(x))
+            convex = (vectors * np.maximum(values, RIDGE)) @ vectors.T * np.outer(*[_roots(matrix)] * 2)
+            end = minimise(convex, gradient, x, limits, x)
+            if reach is not None and np.linalg.norm((end - x) / reach) > 1:
+                # Levenberg's damping, by bisection of its logarithm.
+                high = float(np.linalg.norm((np.abs(gradient) + sparsity) * reach))
+                low = 1e-20 * high
+                for _ in range(BISECTIONS):
+                    damping = low**0.5 * high**0.5
+                    end = minimise(convex + np.diag(damping / reach**2), gradient, x, limits, x)
+                    if 0.9 <= (length := np.linalg.norm((end - x) / reach)) <= 1.01:
+                        break
+                    low, high = (damping, high) if length > 1 else (low, damping)
+            step, l1 = end - x, sparsity @ (np.abs(end) - np.abs(x))
             return end, max(-float(step @ (gradient + convex @ step / 2) + l1), 0)
 
         return on_first_rank(self._comm, solve)
-
-    def _correct(self, matrix: Array, step: Array) -> None:
-        """Go back into a curved valley that a step of some size has left, with the same Hessian.
-
-        This is a second-order correction. It takes one pair of solves, and no products.
-        """
-        objective = self._objective
-        for _ in range(CORRECTIONS):
-            x, cost = self._shared(objective.x), objective.cost
-            end = self._minimum(matrix, self._shared(objective.gradient()), x, CORRECTION * step)[0]
-            if not try_step(objective, self._own(x), self._own(end), lambda: objective.cost < cost):  # noqa: B023
-                objective.move(self._own(x))
-                return
 
     def _scales(self, matrix: Array, x: Array) -> Array:
         """A parameter's own size. Without one, the change that alone could explain the cost."""
@@ -129,24 +127,27 @@ class TrustRegion:
         return np.where(has_size, sizes, np.maximum(sizes, natural))
 
     def _step(self, matrix: Array, gradient: Array, x: Array) -> bool:
-        """Move to the best point that is found. Returns whether that has lowered the cost."""
+        """Move to the best point that is found. Returns whether any was acceptable."""
         objective, cost, noise = self._objective, self._objective.cost, self._objective.noise
         scales = self._scales(matrix, x)
+        self._costs.append(cost)
+        self._idle = 0 if cost <= min(self._costs) else self._idle + 1
+        if self._idle >= PATIENCE:
+            self._radius /= 2
         best, least, may_grow = None, np.inf, True
         for _ in range(MAX_TRIALS):
             end, gain = self._minimum(matrix, gradient, x, self._radius * scales)
-            length = float(np.abs((end - x) / scales).max())
+            length = float(np.linalg.norm((end - x) / scales))
             try_step(objective, self._own(x), self._own(end), lambda: True)
-            if cost - objective.cost < GOOD * gain and objective.cost < np.inf and gain > noise:
-                self._correct(matrix, length * scales)
-            if objective.cost > min(least, cost - SUFFICIENT * gain + noise):
+            if objective.cost > min(least, max(self._costs) - SUFFICIENT * gain + noise):
                 self._radius, may_grow = length / GROWTH, False
                 if best is not None:
                     return objective.move(best)
                 continue
             best, least = objective.x, objective.cost
-            is_good = cost - least >= GOOD * gain and length > 0.99 * self._radius
+            is_good = cost - least >= GOOD * gain and length >= 0.9 * self._radius
             if not (is_good and may_grow):
+                self._radius = min(self._radius, max(GROWTH * length, FIRST_RADIUS))
                 return True
             self._radius *= GROWTH
         return best is not None

@@ -33,6 +33,8 @@ class LimitsInSweeps:
         stated: Those of the problem's constraints, in their order.
         all: These, and then the controls' rates.
         on_state, on_controls: All of them, by what they bound.
+        curved: The integrals that add to the Hessian of the Lagrangian.
+        bending: This rank's share of half that Hessian's square, for the last linearised sweep.
     """
 
     def __init__(self, discretisation: Discretisation, controls: Controls, steps: Steps) -> None:
@@ -54,6 +56,8 @@ class LimitsInSweeps:
         ]
         self.on_state = [limit for limit in self.all if isinstance(limit, StateLimit)]
         self.on_controls = [limit for limit in self.all if isinstance(limit, ControlLimit)]
+        self.curved = [k for k in self.all if isinstance(k, IntegralLimit) and k.is_curved]
+        self.bending, self._is_change = 0.0, False
         self._fields = sorted({"value", *(limit.field for limit in self.on_state)})
         self._stages: list[Nodal] = []
         self._gradients: dict[StateLimit, Array] = {}
@@ -71,7 +75,7 @@ class LimitsInSweeps:
         if i + 1 < self._steps.stages:
             return
         if step == 0:
-            self._extremes = np.full(2, -np.inf)
+            self._extremes, self.bending, self._is_change = np.full(2, -np.inf), 0.0, is_change
         samples = {
             name: np.tensordot(to_samples, [each[name] for each in self._stages], 1)
             for name in self._fields
@@ -82,6 +86,10 @@ class LimitsInSweeps:
                     limit.multipliers[row] = limit.change(row, values)
                 else:
                     limit.observe(row, values)
+        for curved in self.curved if is_change else ():
+            for row, values in enumerate(samples["value"], start=step * len(to_samples)):
+                curved.bends[row] = bend = curved.curvature(row, values).ravel()
+                self.bending += float(bend @ values.ravel()) / 2
         if not is_change:
             self._measure(samples["value"], is_last=step + 1 == len(self._steps))
 
@@ -99,10 +107,15 @@ class LimitsInSweeps:
         """Add the multipliers' load to a stage of the adjoint equation. Stages come backward."""
         (step, i), to_samples = divmod(stage, self._steps.stages), self._steps.to_samples
         rows = range(step * len(to_samples), (step + 1) * len(to_samples))
+        if stage + 1 == len(self._steps.weights) and not self._is_change:
+            for curved in self.curved:
+                curved.take_forces()
         for limit in self.on_state:
             if i + 1 == self._steps.stages:
                 gradients = [limit.gradient(row, limit.multipliers[row]) for row in rows]
-                self._gradients[limit] = np.array(gradients)
+                self._gradients[limit] = found = np.array(gradients)
+                if self._is_change and isinstance(limit, IntegralLimit) and limit.is_curved:
+                    found += limit.bends[rows.start : rows.stop].reshape(found.shape)
             factors = to_samples[:, i] / self._steps.weights[stage]
             load[limit.field] -= np.tensordot(factors, self._gradients[limit], 1)
 

@@ -79,8 +79,8 @@ class KrylovModel:
         self._later = self.gathered(later).reshape(STAGES, -1)
         shapes = [part.shapes for part in controls.parts if isinstance(part, ShapeControl)]
         self.is_exact = sweeps.stages.is_constant and not any(each.varies for each in shapes)
-        self._has_losses = any(targets.losses for targets in sweeps.targets)
-        self.is_exact &= not self._has_losses
+        self._is_curved = any([*(targets.losses for targets in sweeps.targets), sweeps.limits.curved])
+        self.is_exact &= not self._is_curved
         self.is_exact &= all(limit.is_linear for limit in sweeps.limits.all)
         self._residuals = list(RESIDUALS)
         self._space: KrylovSpace | None = None
@@ -105,7 +105,7 @@ class KrylovModel:
             del self._residuals[0]
             if self._space.enlarge(self._residuals[0]):
                 return True
-        return self._has_losses  # Their curvature has moved with the state.
+        return self._is_curved  # That curvature has moved with the state and the multipliers.
 
     def _take_column(self, column: Nodal) -> None:
         t = self._sweeps.steps.stage_times[self._stage]
@@ -139,7 +139,7 @@ class KrylovModel:
         self._states = [np.zeros((space.size, m))]
         hessian = np.zeros((m * (len(rates) + 1),) * 2)
         for n, parts in enumerate(zip(self._weights(), *self._sample_weights(space), strict=True)):
-            start, weight = self._start(n), sum(parts)
+            start, weight = self._start(n), sum(parts) + self._limits_weight(n)
             hessian[: start.shape[1], : start.shape[1]] += start.T @ (weight @ start)
             self._states.append(self._steps[n].end @ start)
         return (hessian + hessian.T) / 2
@@ -181,6 +181,19 @@ class KrylovModel:
             end = np.tensordot(TO_END, step.stages, 1)
             is_last = n + 1 == len(self._steps)
             yield sum((own * end.T @ g @ end for g, own in final if is_last), weight)
+
+    def _limits_weight(self, n: int) -> Array | float:
+        """The Hessian of the nonlinear limits times their multipliers in a step, by its start."""
+        weight: Array | float = 0.0
+        for limit in self._sweeps.limits.curved:
+            columns = self._fields["value"]
+            for row, factors in enumerate(TO_SAMPLES, start=n * len(TO_SAMPLES)):
+                if limit.forces[row]:
+                    bends = np.array([limit.curvature(row, column) for column in columns])
+                    gram = self._comm.allreduce(np.tensordot(columns, bends, ([1, 2], [1, 2])))
+                    sample = np.tensordot(factors, self._steps[n].stages, 1)
+                    weight = weight + sample.T @ gram @ sample
+        return weight
 
     def _sample_weights(self, space: KrylovSpace) -> list[Iterator[Array]]:
         """For each target with samples and each step, the Hessian of its misfit by the start."""

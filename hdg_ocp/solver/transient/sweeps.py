@@ -302,7 +302,7 @@ class Sweeps:
 
         self._observe(moments, observer)
         squares += [part.sensors.share * part.linearised() for part in self.sampled]
-        return self.comm.allreduce(float(sum(squares)))
+        return self.comm.allreduce(float(sum(squares)) + self.limits.bending)
 
     def switching(self, take: Callable[[int, Array], None], record: Recorder | None = None) -> None:
         """Sweep backward with the adjoint's loads, and hand on B* z in each stage."""
