@@ -24,6 +24,7 @@ PICTURES = {
     "heated_floor": ("cases/heated_floor.toml", "solution.png"),
     "cold_pulse": ("cold_pulse.py", "cold_pulse.png"),
     "hot_plate": ("hot_plate.py", "hot_plate.png"),
+    "quench": ("cases/quench.toml", "solution.png"),
     "adaptive": ("adaptive.py", "adaptive.png"),
     "boundary_layers": ("boundary_layers.py", "boundary_layers.png"),
     "custom_forms": ("custom_forms.py", "custom_forms.png"),

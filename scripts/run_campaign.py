@@ -2,6 +2,7 @@
 
     python3 scripts/environment.py --extra test python scripts/run_campaign.py SEED COUNT [FIRST]
 
+Every fourth problem is solved again with unknown coefficients.
 Each family of problems gets a process of its own. With a COUNT of 1, the solver's progress shows.
 """
 
@@ -30,6 +31,7 @@ def failures(seed: int, numbers: range) -> int:
     """Judge some problems, print those that fail or are slow, and count the former."""
     from campaign_judge import judge  # MPI is to start in the workers alone.
     from campaign_problems import Drawn
+    from campaign_unknowns import judge_with_unknowns
 
     count = 0
     signal.signal(signal.SIGVTALRM, give_up)
@@ -38,6 +40,8 @@ def failures(seed: int, numbers: range) -> int:
         signal.setitimer(signal.ITIMER_VIRTUAL, TIMEOUT)
         try:
             judge(seed, number)
+            if number % 4 == 0:
+                judge_with_unknowns(seed, number)
         except Exception as error:
             count += 1
             words = traceback.format_exc() if len(numbers) == 1 else repr(error)[:200]

@@ -103,7 +103,8 @@ def check_bounds(stated, found):
         rates = [c.rate or np.inf for c in stated.problem.control for _ in c.shapes or ()]
         assert (slopes.max(axis=1) <= np.multiply(rates, 1 + 1e-7)).all(), "rate"
     for solution in moments:
-        for control, result in zip(stated.problem.control, solution.snapshot.controls, strict=True):
+        results = [result for result in solution.snapshot.controls if not result.is_coefficient]
+        for control, result in zip(stated.problem.control, results, strict=True):
             values = result.region.values(found.domain.grid, result.function)
             values = result.amplitudes if control.shapes else values
             for sign, bound in ((-1, control.lower), (1, control.upper)):

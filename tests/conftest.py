@@ -1,8 +1,12 @@
-"""Every test runs on one rank and under MPI, unless it is marked `serial`."""
+"""Every test runs on one rank and under MPI, unless it is marked `serial`.
+
+Under MPI, a test with many cases runs a fixed third of them, or all with `--every-case`.
+"""
 
 import shutil
 import signal
 import tempfile
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -25,9 +29,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    if MPI.COMM_WORLD.size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="leave out no case under MPI")
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size == 1:
+        return
+    items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    if not config.getoption("--every-case"):
+        cases = {}
+        for item in items:
+            cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
+        kept = {item for each in cases.values() for item in a_third(each)}
+        items[:] = [item for item in items if item in kept]
+
+
+def a_third(cases):
+    """The last case, which mostly is one in 3D, and others by a checksum of their names."""
+    others = sorted(cases[:-1], key=lambda item: zlib.crc32(item.nodeid.encode()))
+    return [cases[-1], *others[: round(len(cases) / 3 - 0.6)]]
 
 
 @pytest.fixture

@@ -97,6 +97,14 @@ def test_the_chip_reaches_its_limit_and_gives_its_watts(folder):
     assert 100 < sum(report["amplitudes"]) < 175
 
 
+def test_the_quench_finds_the_coefficients_that_made_its_log(folder):
+    processes.run("-m", "hdg_ocp", "solve", ROOT / "demos/cases/quench.toml", "-o", folder, ranks=2)
+    report = json.loads((folder / "report.json").read_text())
+    for found, true in zip(report["parameters"], (16.2, 850), strict=True):
+        assert abs(found["value"] - true) < 3 * found["error"] < 0.005 * true
+    assert report["cost"] == pytest.approx(180 / 2, abs=2 * 90**0.5)  # Half of a chi-square.
+
+
 def test_boundary_layers(folder):
     np.testing.assert_allclose(table(demo("boundary_layers", folder))[-1][-2:], 2, atol=0.1)
 

@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NORMAL, STATE, TIME
+from hdg_ocp.case.formulas import COORDINATES, DECIMAL_COMMA, NAMES, NORMAL, STATE, TIME
 from hdg_ocp.case.logs import Logs, Readings, side_by_side
 from hdg_ocp.case.operations import Evaluation, variables_of
 from hdg_ocp.case.parts import IN_CELLS, Part
@@ -45,6 +45,7 @@ from hdg_ocp.io.series import read_series
 from hdg_ocp.io.tables import Table
 from hdg_ocp.mesh.domain import Domain, Predicate
 from hdg_ocp.problem.conversion import Number
+from hdg_ocp.problem.parameters import Parameter, ParameterField
 from hdg_ocp.problem.parts import numbers
 from hdg_ocp.problem.state_symbol import state
 from hdg_ocp.problem.time_dependence import NEEDS_TIME, Series, check_times, time
@@ -79,6 +80,15 @@ class Binding:
         self._logs = Logs(duration, start)
         self._domain, self._grid, self._folder = domain, domain.grid, folder
         self._coordinates = COORDINATES[: self._grid.tdim]
+        self._parameters: dict[str, Parameter | ParameterField] = {}
+
+    def parameter(self, part: Part) -> Parameter | ParameterField:
+        """The unknown of a [[parameter]] table. From now on, formulas may use its name."""
+        given = self._arguments(part, on_facets=False)
+        name = given["name"] if part.kind is Parameter else given.pop("name")
+        with errors_prefixed(f"{part.key}: "):
+            self._parameters[name] = part.kind(self._domain, **given)
+        return self._parameters[name]
 
     def datum(self, value: Any, key: str, on_facets: bool) -> Any:
         """The Python object for a value of the case: a coefficient, a ``Part``, or a list.
@@ -166,8 +176,7 @@ class Binding:
         values = value.scaled(values)
         return lambda t: np.interp(t, times, values)
 
-    def _part(self, part: Part) -> Any:
-        on_facets = part.kind not in IN_CELLS
+    def _arguments(self, part: Part, on_facets: bool) -> dict[str, Any]:
         arguments: dict[str, Any] = {}
         for name, value in part.arguments.items():
             key = f"{part.key}.{name}"
@@ -179,6 +188,10 @@ class Binding:
                 arguments[name] = self._numbers(value, key)
             else:
                 arguments[name] = self.datum(value, key, on_facets)
+        return arguments
+
+    def _part(self, part: Part) -> Any:
+        arguments = self._arguments(part, on_facets=part.kind not in IN_CELLS)
         if "file" in arguments:
             arguments = self._with_sensors(part.key, arguments)
         names = arguments.pop("names", None)
@@ -283,6 +296,7 @@ class Binding:
         if self._in_time:
             variables[TIME] = time(self._domain)
         variables[STATE] = state(self._domain)  # The problem refuses it where it may not stand.
+        variables |= self._parameters
         self._check_variables(formula, list(variables))
         # As constants, numbers can change from run to run with no new compilation.
         evaluate = Evaluation("ufl", variables, lambda v: Number(self._grid, v), tolerances)
@@ -313,6 +327,10 @@ class Binding:
             if name == STATE:
                 raise InputError(
                     f"{formula.key}: a region cannot depend on the state. Use {', '.join(known)}."
+                )
+            if name not in NAMES:
+                raise InputError(
+                    f"{formula.key}: the parameter {name} may not stand here. Use numbers."
                 )
             if name == TIME:
                 cause = "a region cannot move" if self._in_time else "the case has no [time] table"

@@ -46,6 +46,8 @@ def naming_keys(case: Case) -> Iterator[None]:
                 message = key + message.removeprefix(argument)
             else:
                 message = f"{key}: {message}"
+        for place, part in enumerate(case.parameters, start=case.control_count):
+            message = message.replace(f"control[{place}]", part.key)
         raise InputError(f"{case.path}: {message}", argument=argument) from error
 
 
@@ -56,10 +58,17 @@ def build_problem(
     with naming_keys(case):
         domain = _domain(case, comm, check_memory)
         binding = _binding(case, domain)
+        unknowns = [binding.parameter(part) for part in case.parameters]
         arguments = {
             key: binding.datum(value, key, on_facets=key == "boundary")
             for key, value in case.problem.items()
         }
+        if unknowns:
+            controls = arguments.get("control", [])
+            arguments["control"] = [
+                *(controls if isinstance(controls, list) else [controls]),
+                *unknowns,
+            ]
         return (TransientProblem if case.in_time else ControlProblem)(domain, **arguments)
 
 

@@ -8,12 +8,13 @@ import math
 import re
 import unicodedata
 import warnings
+from collections.abc import Collection
 from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 
-from hdg_ocp.case.operations import FUNCTIONS, OPERATIONS, Node, Tree, is_condition
+from hdg_ocp.case.operations import FUNCTIONS, OPERATIONS, Node, Tree, is_condition, variables_of
 from hdg_ocp.errors import InputError
 from hdg_ocp.io.files import errors_prefixed
 from hdg_ocp.io.messages import excerpt, suggestion
@@ -25,6 +26,7 @@ COORDINATES = ("x", "y", "z")
 NORMAL = ("nx", "ny", "nz")
 TIME, STATE = "t", "state"
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
+NAMES = (*COORDINATES, *NORMAL, TIME, STATE, *CONSTANTS)
 DECIMAL_COMMA = "Is that a decimal comma? Write 0.5 for 0,5, and no separator of thousands."
 
 _BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
@@ -51,12 +53,13 @@ _SYNTAX_HINTS = {
 }
 
 
-def parse(text: str, *, condition: bool = False) -> Tree:
+def parse(text: str, *, condition: bool = False, parameters: Collection[str] = ()) -> Tree:
     """The tree of a formula, which is a float if the formula is constant.
 
     Args:
         text: The formula.
         condition: Whether it must be true or false, and not a number.
+        parameters: The names of the case's parameters.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(
@@ -65,7 +68,11 @@ def parse(text: str, *, condition: bool = False) -> Tree:
         )
     with errors_prefixed(f"in {excerpt(text)}, "):
         node = _syntax(_respelt(text))
-        return _condition(node, 0) if condition else _number(node, 0)
+        tree = _condition(node, 0) if condition else _number(node, 0)
+        for name in sorted(variables_of(tree).difference(NAMES, parameters)):
+            cure = suggestion(name, (*NAMES, *parameters))
+            raise InputError(f"the name {name!r} is unknown. {cure}")
+        return tree
 
 
 def _respelt(text: str) -> str:
@@ -162,14 +169,11 @@ def _tree(node: ast.expr, depth: int) -> Tree:
 def _named(name: str) -> Tree:
     if name in FUNCTIONS:
         raise InputError(f"{name} is a function. Write {name}(...).")
-    known = (*COORDINATES, *NORMAL, TIME, STATE, *CONSTANTS)
-    if name not in known:
-        raise InputError(f"the name {name!r} is unknown. {suggestion(name, known)}")
     return CONSTANTS.get(name, name)
 
 
 def _check_call(name: str, count: int) -> None:
-    if name in (*COORDINATES, *NORMAL, TIME, STATE, *CONSTANTS):
+    if name in NAMES:
         raise InputError(f"{name} is no function. Write {name}*(...) for a product.")
     if name not in FUNCTIONS:
         raise InputError(f"the function {name!r} is unknown. {suggestion(name, FUNCTIONS)}")

@@ -15,15 +15,22 @@ from hdg_ocp.errors import InputError
 from hdg_ocp.problem.conditions import Contact, Dirichlet, Neumann, Robin
 from hdg_ocp.problem.constraints import Budget, IntegralBounds, StateBounds
 from hdg_ocp.problem.controls import SCHEDULES, DirichletControl, DistributedControl, FluxControl
-from hdg_ocp.problem.targets import BoundaryTarget, FinalTarget, PointTarget, Target
+from hdg_ocp.problem.targets import (
+    BoundaryCost,
+    BoundaryTarget,
+    Cost,
+    FinalTarget,
+    PointTarget,
+    Target,
+)
 
 # The first class of each tuple is the default type. A boundary condition must state its type.
 CONDITIONS = (Dirichlet, Neumann, Robin, Contact)
-TARGETS = (Target, BoundaryTarget, PointTarget, FinalTarget)
+TARGETS = (Target, BoundaryTarget, PointTarget, FinalTarget, Cost, BoundaryCost)
 CONTROLS = (DistributedControl, FluxControl, DirichletControl)
 CONSTRAINTS = (StateBounds, Budget, IntegralBounds)
 # The classes whose `on` picks cells. That of the others picks facets.
-IN_CELLS = (Target, FinalTarget, DistributedControl, StateBounds, IntegralBounds)
+IN_CELLS = (Target, FinalTarget, Cost, DistributedControl, StateBounds, IntegralBounds)
 
 
 def _places(value: Any, key: str) -> list[int]:
@@ -42,7 +49,7 @@ READERS: dict[str, Reader] = {
     "normalise": values.switch,
 }
 ON_ONE_NUMBER = dict.fromkeys(["lower", "upper"], values.numbers)
-WITH_SHAPES = dict.fromkeys(["lower", "upper", "sparsity", "weight"], values.numbers)
+WITH_SHAPES = dict.fromkeys(["lower", "upper", "sparsity", "weight", "smoothing"], values.numbers)
 SENSORS: dict[str, Reader] = {
     "points": list_of(
         list_of(values.number, "coordinates, as in points = [[0.5, 0.5]]"),

@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hdg_ocp.case import parts, values
+from hdg_ocp.case import parameters, parts, values
 from hdg_ocp.case.formulas import DECIMAL_COMMA
 from hdg_ocp.case.text import parse_toml, read_text
 from hdg_ocp.case.values import Reader, datum, refusal, table
@@ -38,6 +38,7 @@ class Case:
         folder: Where the results go.
         picture: Whether the results include a picture.
         start: The time in the case's logs at which the problem starts, if it is given.
+        parameters: The unknown numbers and fields that its formulas name.
     """
 
     path: Path
@@ -49,11 +50,18 @@ class Case:
     folder: Path
     picture: bool
     start: float | str | None = None
+    parameters: tuple[parts.Part, ...] = ()
 
     @property
     def in_time(self) -> bool:
         """Whether the case is transient, that is, has a [time] table."""
         return "duration" in self.problem
+
+    @property
+    def control_count(self) -> int:
+        """The number of its control tables. In the problem's list, the parameters follow them."""
+        controls = self.problem.get("control", [])
+        return len(controls) if isinstance(controls, list) else 1
 
 
 def read_case(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -75,9 +83,12 @@ def parse_case(text: str, path: Path) -> Case:
             f"format: this release reads format {FORMAT}, not {version}. "
             f"Upgrade hdg-ocp, or write format = {FORMAT}."
         )
-    found = table(tables, "", CASE, advice=ADVICE)
-    # Constraints alone state a problem too, in which gamma plays no part.
-    may_lack = ("target", "gamma") if found.get("constraints") and "target" not in found else ()
+    found = table(parameters.with_names(tables), "", CASE, advice=ADVICE)
+    unknowns = found.pop("parameter", ())
+    # Constraints alone state a problem too, in which gamma plays no part. Nor does it in a fit.
+    may_lack = ["target", "gamma"] if found.get("constraints") and "target" not in found else []
+    if unknowns and "control" not in found and not any(map(parameters.has_price, unknowns)):
+        may_lack.append("gamma")
     for key, example in REQUIRED.items():
         if key not in found and key not in may_lack:
             raise InputError(f"{key}: this key is missing. Add it, as in {example}.")
@@ -91,7 +102,7 @@ def parse_case(text: str, path: Path) -> Case:
     accuracy = {key: solver.pop(key) for key in ACCURACY if key in solver}
     _take_time(found, solver, accuracy)
     picture, start = output.get("picture", True), found.pop("start", None)
-    return Case(path, text, domain, found, solver, accuracy, folder, picture, start)
+    return Case(path, text, domain, found, solver, accuracy, folder, picture, start, unknowns)
 
 
 def _take_time(problem: dict[str, Any], solver: dict[str, Any], accuracy: dict[str, Any]) -> None:
@@ -227,6 +238,7 @@ CASE: dict[str, Reader] = {
     **dict.fromkeys(["diffusion", "velocity", "reaction", "source", "initial", "capacity"], datum),
     "boundary": partial(_datum_or_parts, kinds=parts.CONDITIONS),
     "control": partial(_parts, kinds=parts.CONTROLS),
+    "parameter": parameters.read,
     "constraints": partial(_parts, kinds=parts.CONSTRAINTS),
     "time": partial(_section, readers=TIME, required=["duration", "steps"]),
     "solver": partial(_section, readers=SOLVER | ACCURACY),
@@ -247,12 +259,14 @@ ADVICE = {
     **dict.fromkeys(TIME, "It belongs in [time]."),
     **dict.fromkeys(["dt", "end", "T"], "[time] takes the duration, and the number of steps."),
     **dict.fromkeys(OUTPUT, "It belongs in [output]."),
-    **dict.fromkeys(["lower", "upper"], "It belongs in [control], or in [constraints]."),
+    **dict.fromkeys(["lower", "upper"], "It belongs in [control], [[parameter]] or [constraints]."),
     **dict.fromkeys(
-        ["sparsity", "shapes", "schedule", "rate", "normalise"], "It belongs in [control]."
+        ["sparsity", "shapes", "schedule", "rate", "normalise", "smoothing"],
+        "It belongs in [control].",
     ),
     "normalize": "Did you mean 'normalise', in [control]?",
-    "integrand": 'It belongs to [[constraints]] with type = "IntegralBounds".',
+    "integrand": 'It belongs to [[constraints]] with type = "IntegralBounds", or to a "Cost".',
+    "parameters": "Write one [[parameter]] table for each.",
     "points": 'It belongs to a [[target]] with type = "PointTarget".',
     **dict.fromkeys(["coefficient", "ambient"], 'It belongs to a [[boundary]] of type "Robin".'),
     "resistance": 'It belongs to a [[boundary]] of type "Contact".',

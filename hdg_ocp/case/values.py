@@ -29,6 +29,12 @@ OTHER_CELLS = "*"
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".lvm", ".xls", ".xlsx")
 
 
+class Text(str):
+    """A text of a case that has parameters. If it is a formula, it may use their names."""
+
+    parameters: Collection[str] = ()
+
+
 @dataclass(frozen=True)
 class Formula:
     """A formula that is not constant, and the key that holds it."""
@@ -96,16 +102,17 @@ def refusal(value: Any, key: str, wanted: str) -> InputError:
     return InputError(f"{key}: expected {wanted}, but found {excerpt(value)}.")
 
 
-def _parsed(text: str, key: str, condition: bool = False) -> Tree:
+def _parsed(value: int | str, key: str, condition: bool = False) -> Tree:
+    parameters = value.parameters if isinstance(value, Text) else ()
     with errors_prefixed(f"{key}: "):
-        return parse(text, condition=condition)
+        return parse(str(value), condition=condition, parameters=parameters)
 
 
 def scalar(value: Any, key: str) -> float | Formula:
     """Read a number or a formula. A constant formula becomes its value."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise refusal(value, key, "a number, or a formula in quotes")
-    tree = value if isinstance(value, float) else _parsed(str(value), key)
+    tree = value if isinstance(value, float) else _parsed(value, key)
     return tree if isinstance(tree, float) else Formula(tree, key)
 
 
@@ -206,7 +213,7 @@ def names_a_file(value: Any) -> bool:
     if not isinstance(value, dict) or not isinstance(value.get("file"), str):
         return False
     try:
-        parse(value["file"], condition=False)
+        _parsed(value["file"], "file")
     except InputError:
         return True
     return False
@@ -216,7 +223,7 @@ def text(value: Any, key: str) -> str:
     """Read a name, which must be a string."""
     if not isinstance(value, str):
         raise refusal(value, key, "a name in quotes")
-    return value
+    return str(value)
 
 
 def _step(value: Any, key: str) -> int:

@@ -52,6 +52,7 @@ def _at_one_time(
     """The entries of a steady solution, or of the end of a trajectory."""
     grid, topology = solution.problem.domain.grid, solution.problem.mesh.topology
     report = solution.report
+    field_names = (p.arguments["name"] for p in case.parameters if p.kind is hdg.ParameterField)
     return {
         "format": REPORT_FORMAT,
         "cost": solution.cost,
@@ -59,12 +60,14 @@ def _at_one_time(
         "history": [{key: getattr(level, key) for key in LEVEL_KEYS} for level in solution.history],
         "cost_parts": dict(solution.cost_parts),
         "state": asdict(solution.statistics()),
-        "control_range": control_range(solution),
+        "parameters": _parameters(solution),
+        "control_range": control_range(solution) if solution.controls else None,
         "controls": [
             {
                 "range": control_range(solution, index),
                 "amplitudes": control.amplitudes.tolist(),
                 "integral": control_integral(solution, index),
+                **({"parameter": next(field_names)} if control.is_coefficient else {}),
             }
             for index, control in enumerate(solution.snapshot.controls)
         ],
@@ -102,10 +105,23 @@ def _at_one_time(
     }
 
 
+def _parameters(solution: hdg.Solution) -> list[dict[str, Any]]:
+    """Each parameter with its standard error, which is None if the data leave it open."""
+    rows = zip(
+        solution.parameter_names, solution.parameters, solution.parameter_errors, strict=True
+    )
+    return [
+        {"name": name, "value": float(value), "error": float(error) if error < np.inf else None}
+        for name, value, error in rows
+    ]
+
+
 def _with_histories(report: dict[str, Any], trajectory: hdg.Trajectory) -> dict[str, Any]:
     """Extend the report of the final time with the histories and the ranges over all times."""
     energies = trajectory.energies.tolist()
     for entry, control in zip(report["controls"], trajectory.last.snapshot.controls, strict=True):
+        if control.is_coefficient:
+            continue
         values = extremes(trajectory, control.function, control.region)
         entry["range"] = [float(values.min()), float(values.max())]
         entry["schedule"] = control.schedule
@@ -116,7 +132,7 @@ def _with_histories(report: dict[str, Any], trajectory: hdg.Trajectory) -> dict[
     ranges = extremes(trajectory, trajectory.last.state)
     histories["state_range"], n = ranges.tolist(), ranges[:, 1].argmax()
     return report | {
-        "control_range": report["controls"][0]["range"],
+        "control_range": report["controls"][0]["range"] if report["controls"] else None,
         "peak": {"state": float(ranges[n, 1]), "time": float(trajectory.times[n])},
         "time": histories,
         "samples": [_sample_entry(samples) for samples in trajectory.samples],

@@ -35,7 +35,7 @@ LEAST_ROOM = 2**12
 def file_names(case: Case) -> dict[str, str]:
     """The name of each file that solving a case writes, by its kind."""
     wanted = {"picture": case.picture, "history": case.picture and "tolerance" in case.accuracy}
-    wanted["schedule"] = case.in_time
+    wanted["schedule"] = case.in_time and bool(case.control_count or not case.parameters)
     return {kind: name for kind, name in FILES.items() if wanted.get(kind, True)}
 
 
@@ -110,7 +110,7 @@ def _write_to(folder: Path, case: Case, solution: hdg.Solution, report: dict[str
                 folder.mkdir(parents=True, exist_ok=True)
                 with durable(drafts["report"]) as file:
                     file.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
-                if case.in_time:
+                if "schedule" in file_names(case):
                     with durable(drafts["schedule"]) as file:
                         file.write(_schedule(report).encode())
         if case.picture:
@@ -132,6 +132,8 @@ def _schedule(report: dict[str, Any]) -> str:
     """The CSV of the powers: each amplitude, and the integral of each free field."""
     names = ["t"]
     for index, control in enumerate(report["controls"]):
+        if "parameter" in control:
+            continue
         own = [f"amplitude[{i}]" for i in range(len(control["amplitudes"]))] or ["integral"]
         names += [f"control[{index}].{name}" for name in own]
     pairs = zip(report["time"]["times"], report["time"]["powers"], strict=True)

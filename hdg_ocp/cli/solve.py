@@ -13,6 +13,7 @@ from hdg_ocp.cli.accuracy import cost_errors, solve_to_tolerance
 from hdg_ocp.cli.report import make_report
 from hdg_ocp.cli.results import check_folder, write_results
 from hdg_ocp.cli.summary import summarise
+from hdg_ocp.problem.statement import is_inverse
 from hdg_ocp.runtime.parallel import log
 from hdg_ocp.solver.transient.checkpoint import Lasting
 
@@ -28,7 +29,7 @@ def solve(path: Path, output: str | None, no_memory_check: bool, **overrides: st
     problem = build_problem(case, check_memory=not no_memory_check)
     options = solver_options(case, problem.domain)
     checkpoint = Lasting(case.folder / "checkpoint")
-    if case.in_time:
+    if case.in_time and not is_inverse(problem):
         options["checkpoint"] = checkpoint
     log(comm, "solving")
     try:

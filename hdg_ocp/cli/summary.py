@@ -5,7 +5,7 @@ from typing import Any
 
 from hdg_ocp.case import Case
 from hdg_ocp.cli.console import say_rows
-from hdg_ocp.solution.results import Level
+from hdg_ocp.solution.results import Level, with_error
 
 # Longer lists are left to the report.
 MAX_LISTED, MAX_TIMES = 12, 10
@@ -25,12 +25,14 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield f"  {name}", f"{part:.6e}"
     end = " at the end" if "time" in report else ""
     error = report["cost_error"]
-    share = f", or {abs(error) / report['cost']:.1e} of it" if error and report["cost"] > 0 else ""
+    share = f", or {abs(error / report['cost']):.1e} of it" if error and report["cost"] else ""
     yield "cost's error", "not estimated" if error is None else f"{error:+.1e} (estimated){share}"
     for key, name in (("space_error", "  from the mesh"), ("time_error", "  from the steps")):
         if report.get(key) is not None:
             yield name, f"{report[key]:+.1e}"
     yield "optimality", f"{solve['optimality']:.1e} of the cost"
+    for parameter in report["parameters"]:
+        yield f"parameter {parameter['name']}", with_error(parameter["value"], parameter["error"])
     if "time" in report:
         times = report["time"]["times"]
         yield "steps", f"{len(times) - 1} up to t = {times[-1]:g}; the report has the histories"
@@ -38,6 +40,9 @@ def _rows(case: Case, report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield f"state{end}", "{minimum:.6g} to {maximum:.6g}, mean {mean:.6g}".format(**report["state"])
     yield from _deviations(report["deviations"])
     for index, control in enumerate(report["controls"]):
+        if "parameter" in control:
+            yield f"field {control['parameter']}", "{:.6g} to {:.6g}".format(*control["range"])
+            continue
         name = f"control[{index}]" if len(report["controls"]) > 1 else "control"
         if control["amplitudes"]:
             yield f"{name} amplitudes{end}", _listed(control["amplitudes"])

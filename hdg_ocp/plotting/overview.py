@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hdg_ocp.condensation.broken import values_of
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.plotting.figures import make_figure
+from hdg_ocp.plotting.fits import NO_FIT, Fit, draw_fit, fit_of
 from hdg_ocp.plotting.panels import add_legend, draw_map
 from hdg_ocp.plotting.planes import choose_plane
 from hdg_ocp.plotting.scene import scene_of
@@ -44,6 +45,7 @@ def plot(
     hatching shows where a bound is active. A wall's control is a curve in 2D, and is drawn on the
     wall itself in 3D. A slice that lies in a face shows the target on that face.
 
+    Parameters stand in the title, and a fit to sensors gets a panel of readings and measurements.
     A ``Trajectory`` gives its histories and four snapshots, or for a ``.gif`` path an animation.
 
     Args:
@@ -68,7 +70,7 @@ def plot(
                 return plot_timeline(solution, plane, units or {}, path)
             return animate(solution, plane, lambda s, f: _draw(s, units or {}, f), path or "")
         scene = scene_of(fields, plane)
-    return make_figure(grid.comm, partial(_draw, scene, units or {}), path)
+    return make_figure(grid.comm, partial(_draw, scene, units or {}, fit=fit_of(solution)), path)
 
 
 def _regions_of_interest(fields: ResultFields) -> list[Region]:
@@ -82,15 +84,17 @@ def _regions_of_interest(fields: ResultFields) -> list[Region]:
     return regions
 
 
-def _draw(scene: Any, units: Mapping[str, str], figure: "Figure") -> None:
+def _draw(scene: Any, units: Mapping[str, str], figure: "Figure", fit: Fit = NO_FIT) -> None:
     scene.check_units(units)
     rows, columns = scene.images["state"].shape
-    panels = _arrange(figure, len(scene.panels), columns / rows)
+    panels = _arrange(figure, len(scene.panels) + bool(len(fit.measurements)), columns / rows)
+    if len(fit.measurements):
+        draw_fit(panels.pop(), fit, units.get("state", ""))
     for name, axes in zip(scene.panels, panels, strict=True):
         scale = (draw_wall if name in scene.walls else draw_map)(axes, scene, name)
         scale.set_ylabel(units.get(name, ""))
-    if scene.plane.title:
-        figure.suptitle(scene.plane.title)
+    if lines := [*fit.parameters, *filter(None, [scene.plane.title])]:
+        figure.suptitle("\n".join(lines))
     add_legend(figure)
 
 

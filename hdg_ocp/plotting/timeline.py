@@ -9,6 +9,7 @@ import numpy as np
 
 from hdg_ocp.io.files import checked_path, replacing, writing_to
 from hdg_ocp.plotting.figures import make_figure
+from hdg_ocp.plotting.fits import parameter_lines
 from hdg_ocp.plotting.panels import add_legend, draw_map
 from hdg_ocp.plotting.planes import Plane
 from hdg_ocp.plotting.scene import Scene, scene_of
@@ -59,7 +60,8 @@ def _ranges(trajectory: Trajectory) -> dict[str, Array]:
     if hasattr(last, "adjoint"):
         ranges["adjoint"] = extremes(trajectory, last.adjoint)
     for index, control in enumerate(last.snapshot.controls):
-        ranges[control_name(index)] = extremes(trajectory, control.function, control.region)
+        if not control.is_coefficient:
+            ranges[control_name(index)] = extremes(trajectory, control.function, control.region)
     return ranges
 
 
@@ -85,20 +87,20 @@ def plot_timeline(
     of_amplitudes = []
     for index, control in enumerate(trajectory.last.snapshot.controls):
         of_amplitudes += [control.schedule] * control.amplitudes.size
-        if not control.amplitudes.size:
+        if not (control.amplitudes.size or control.is_coefficient):
             name = control_name(index)
             histories[name] = _Curves(ranges[name], EXTREMES, [control.schedule] * 2)
     if trajectory.amplitudes.size:
         histories["amplitudes"] = _Curves(trajectory.amplitudes, schedules=of_amplitudes)
     if "total power" in trajectory.guides:
-        schedules = {control.schedule for control in trajectory.last.snapshot.controls}
+        schedules = {c.schedule for c in trajectory.last.snapshot.controls if not c.is_coefficient}
         total = trajectory.powers.sum(axis=1, keepdims=True)
         histories["total power"] = _Curves(
             total, ["sum"], [*schedules] if len(schedules) == 1 else ()
         )
     for name in histories.keys() & trajectory.guides.keys():
         histories[name] = histories[name]._replace(guides=trajectory.guides[name])
-    draw = partial(_draw, times, histories, scenes, units)
+    draw = partial(_draw, times, histories, scenes, units, parameter_lines(trajectory.last))
     return make_figure(trajectory.problem.mesh.comm, draw, path)
 
 
@@ -107,6 +109,7 @@ def _draw(
     histories: dict[str, _Curves],
     scenes: dict[float, Scene],
     units: Mapping[str, str],
+    parameters: list[str],
     figure: "Figure",
 ) -> None:
     first = next(iter(scenes.values()))
@@ -147,8 +150,8 @@ def _draw(
             scale.set_ylabel(units.get(name, ""))
             axes = figure.axes[-1]  # A curved wall replaces it.
             axes.set_title(f"{axes.get_title()}, t = {t:.4g}", fontsize="medium")
-    if first.plane.title:
-        figure.suptitle(first.plane.title)
+    if lines := [*parameters, *filter(None, [first.plane.title])]:
+        figure.suptitle("\n".join(lines))
     add_legend(figure)
 
 

@@ -200,7 +200,10 @@ class IntegralLimit(StateLimit):
         self._changing, self.is_linear = varying(term.integrand), self._integral.is_linear
         self._bounds = _limits_at(term, self.times)
         has_gradient = holds_state(*extract_type(term.integrand, ufl.classes.Derivative))
-        self.is_curved, self.forces = not (self.is_linear or has_gradient), np.zeros(len(self.times))
+        self.is_curved, self.forces = (
+            not (self.is_linear or has_gradient),
+            np.zeros(len(self.times)),
+        )
         if self.is_curved:
             y, measures = ufl.variable(fields.value), problem.measures
             second = ufl.diff(ufl.diff(term.equation.at_state(term.integrand, y), y), y)

@@ -222,3 +222,10 @@ class Solution(StateSolution):
         """The exact pointwise expression of each control, in order."""
         grid = self.problem.domain.grid
         return tuple(result.expression(grid) for result in self.snapshot.controls)
+
+
+def with_error(value: float, error: float | None) -> str:
+    """A parameter and its standard error as text. None or infinity is an error without limit."""
+    if error is None or not np.isfinite(error):
+        return f"{value:.6g} (not determined)"
+    return f"{value:.6g} +/- {error:.2g}"

@@ -2,7 +2,7 @@
 
     minimise  misfit(x) + price(x) + sparsity.|x|,    lower <= x <= upper
 
-Each step lowers the cost, so they end at a local minimum.
+The cost falls over every few steps, so they end at a local minimum.
 
     objective.py            the protocol, and what both methods share
     trust_region.py         the method for few unknowns, with a dense Hessian

@@ -94,7 +94,9 @@ class TrustRegion:
         progress.wants_exact = False
         return self._hessian(False)
 
-    def _minimum(self, matrix: Array, gradient: Array, x: Array, reach: Array | None = None) -> tuple[Array, float]:
+    def _minimum(
+        self, matrix: Array, gradient: Array, x: Array, reach: Array | None = None
+    ) -> tuple[Array, float]:
         """The model's minimiser, within an ellipsoid with the half axes ``reach``, and its gain."""
         lower, upper, sparsity = self._limits.lower, self._limits.upper, self._limits.sparsity
         is_idle = matrix.diagonal() <= 0
@@ -102,7 +104,9 @@ class TrustRegion:
 
         def solve() -> tuple[Array, float]:
             values, vectors = np.linalg.eigh(_correlations(matrix))
-            convex = (vectors * np.maximum(values, RIDGE)) @ vectors.T * np.outer(*[_roots(matrix)] * 2)
+            convex = (
+                (vectors * np.maximum(values, RIDGE)) @ vectors.T * np.outer(*[_roots(matrix)] * 2)
+            )
             end = minimise(convex, gradient, x, limits, x)
             if reach is not None and np.linalg.norm((end - x) / reach) > 1:
                 # Levenberg's damping, by bisection of its logarithm.

@@ -84,7 +84,7 @@ class Block:
         return np.where(np.isfinite(found), found, nodal)
 
     def inputs(self, values: Array) -> Array:
-        """What the equation takes, by time and entity: nodal values, or a control's at its points."""
+        """What the equation takes, by time and entity: values at the nodes or at the points."""
         values = values.reshape(self.numbers.shape)
         if self.to_nodes is None:
             return values
@@ -106,15 +106,21 @@ def parameter_block(term: NumberTerm | FieldTerm, measures: Measures) -> Block:
     if isinstance(term, FieldTerm):
         price, is_smooth = FieldPrice.of(term, measures), term.smoothing is not None
         block = _polynomial_block(term, price, term.degree, is_smooth, sparse.eye_array(1))
-        block.lower, block.upper, block.centre = map(block.coefficients, (lower, upper, term.centre))
+        block.lower, block.upper, block.centre = map(
+            block.coefficients, (lower, upper, term.centre)
+        )
         block.numbers = block.numbers[None]
         return block
     is_first = measures.grid.comm.rank == 0
     mass = sparse.csr_array([[is_first * term.equation.gamma.value * term.stated.weight]])
-    return Block(term, np.zeros((1, 1, 1), int), int(is_first), mass, lower, upper, centre=term.centre)
+    return Block(
+        term, np.zeros((1, 1, 1), int), int(is_first), mass, lower, upper, centre=term.centre
+    )
 
 
-def _polynomial_block(owner: Any, price: FieldPrice, degree: int, is_smooth: bool, in_time: Any) -> Block:
+def _polynomial_block(
+    owner: Any, price: FieldPrice, degree: int, is_smooth: bool, in_time: Any
+) -> Block:
     """A block of Bernstein coefficients, without bounds and with the numbers of one time."""
     grid, region = getattr(owner, "term", owner).equation.grid, owner.region
     to_nodes = bernstein_at_nodes(region.reference_cell(grid), degree)
@@ -123,7 +129,13 @@ def _polynomial_block(owner: Any, price: FieldPrice, degree: int, is_smooth: boo
         for each in (price.mass, price.stiffness)
     )
     if is_smooth:
-        return Block(owner, *_continuous_numbers(grid, region, degree), mass, stiffness=stiffness, to_nodes=to_nodes)
+        return Block(
+            owner,
+            *_continuous_numbers(grid, region, degree),
+            mass,
+            stiffness=stiffness,
+            to_nodes=to_nodes,
+        )
     return Block(owner, *_broken_numbers(grid, region, len(to_nodes)), mass, to_nodes=to_nodes)
 
 

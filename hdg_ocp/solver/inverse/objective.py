@@ -89,7 +89,9 @@ class ReducedObjective:
 
     def unknowns(self, values: Mapping[Any, Array]) -> Array:
         """The unknowns for each owner's values: those at the nodes, if it is a polynomial."""
-        return self._shared.mean(np.concatenate([b.flat(b.coefficients(values[b.owner])) for b in self.blocks]))
+        return self._shared.mean(
+            np.concatenate([b.flat(b.coefficients(values[b.owner])) for b in self.blocks])
+        )
 
     @property
     def pairs(self) -> int:

@@ -79,7 +79,9 @@ class KrylovModel:
         self._later = self.gathered(later).reshape(STAGES, -1)
         shapes = [part.shapes for part in controls.parts if isinstance(part, ShapeControl)]
         self.is_exact = sweeps.stages.is_constant and not any(each.varies for each in shapes)
-        self._is_curved = any([*(targets.losses for targets in sweeps.targets), sweeps.limits.curved])
+        self._is_curved = any(
+            [*(targets.losses for targets in sweeps.targets), sweeps.limits.curved]
+        )
         self.is_exact &= not self._is_curved
         self.is_exact &= all(limit.is_linear for limit in sweeps.limits.all)
         self._residuals = list(RESIDUALS)
