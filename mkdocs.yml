@@ -18,6 +18,7 @@ nav:
       - models.md
       - time.md
       - measurements.md
+      - fitting.md
       - meshes.md
       - results.md
       - accuracy.md

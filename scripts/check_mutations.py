@@ -50,6 +50,11 @@ FOREIGN = [
 ]
 VALUES = ["scheme/test_term_values.py"]
 TERMS = [*VALUES, *IN_TIME, *STEADY, *FOREIGN]
+INVERSE = [
+    "inverse/test_fields.py::test_the_hessian_is_the_derivative_of_the_gradient",
+    "inverse/test_fields.py::test_the_reference_costs",
+    "inverse/test_fields.py::test_all_unknowns_together_are_saved_drawn_and_played_back[2]",
+]
 # By file, the functions and the constants that hold the terms, and their tests.
 PLACES = {
     "forms.py": ("tau_1 tau_2 state adjoint", FORMS),
@@ -66,6 +71,7 @@ PLACES = {
         "__init__ observations misfit weighted homogeneous_misfit add_load",
         TERMS,
     ),
+    "scheme/prices.py": ("__init__ distance roughness", INVERSE),
     "scheme/sensors.py": ("shortfalls add_sources", [*STEADY, *IN_TIME]),
     "scheme/pointwise_operators.py": ("_scaled apply add_transposed", TERMS),
     "scheme/in_time.py": ("FROM_STAGES FROM_START TO_START stage_times rates", IN_TIME),

@@ -71,7 +71,7 @@ def judge_with_unknowns(seed, number):
 
     def gain(factor, source):
         values = np.clip(
-            found.parameters + (factor, source * units.source), (0.2, -np.inf), (5, np.inf)
+            np.add(found.parameters, (factor, source * units.source)), (0.2, -np.inf), (5, np.inf)
         )
         last = replace(found.last if drawn.in_time else found, parameters=values)
         moved = replace(found, last=last) if drawn.in_time else last

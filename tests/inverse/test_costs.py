@@ -24,10 +24,8 @@ def test_the_reference_cost_and_its_estimate():
         return hdg.solve(problem, degree=degree)
 
     assert solved(6, 3).cost == pytest.approx(0.722336858, rel=1e-5)
-    rough = solved(6, 1)
-    assert abs(hdg.estimate(rough).cost_error) == pytest.approx(
-        abs(rough.cost - 0.722336858), rel=0.2
-    )
+    rough = solved(12, 1)
+    assert hdg.estimate(rough).cost_error == pytest.approx(0.722336858 - rough.cost, rel=0.05)
 
 
 def problem_with(msh, steps, **data):

@@ -55,22 +55,22 @@ def test_the_smooth_optimum_in_three_dimensions_and_its_estimate(cell):
     found = hdg.solve(smooth(unit(cell, 3)), degree=2)
     error = 0.0701544465 - found.cost
     assert abs(error) < 0.02 * found.cost
-    assert abs(hdg.estimate(found).cost_error) == pytest.approx(abs(error), rel=0.3)
+    assert hdg.estimate(found).cost_error == pytest.approx(error, rel=0.3)
 
 
 def test_multigrid_for_a_large_price_changes_nothing(monkeypatch):
     problem = smooth(unit(2, 8))
     factorised = hdg.solve(problem)
-    monkeypatch.setattr(shared_unknowns, "LARGEST_FACTORISED", 0)
+    monkeypatch.setattr(shared_unknowns, "MOST_FACTORISED", 0)
     assert hdg.solve(problem).cost == pytest.approx(factorised.cost, rel=1e-9)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_bounds_hold_everywhere(dim):
-    problem = bilinear(unit(dim, 3), 0, 3)
+    problem = bilinear(unit(dim, 3), 2.5, 3)
     found, points = hdg.solve(problem, degree=2), np.random.default_rng(0).random((500, dim))
     values = found.probe(points, "control")
-    assert -1e-12 <= values.min() < 0.5 < 2.99 < values.max() <= 3 + 1e-12
+    assert 2.5 - 1e-12 <= values.min() < 2.51 < 2.99 < values.max() <= 3 + 1e-12
     assert hdg.solve_state(problem, found, degree=2).cost == pytest.approx(found.cost, rel=1e-8)
 
 

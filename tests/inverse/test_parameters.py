@@ -218,9 +218,6 @@ def stated(msh, p, **changes):
 REFUSALS = {
     "finite number": lambda msh, p: hdg.Parameter(msh, np.nan),
     "outside its bounds": lambda msh, p: hdg.solve(stated(msh, hdg.Parameter(msh, 1, 2))),
-    "list it|List it|control=": lambda msh, p: hdg.solve(
-        stated(msh, p, control=hdg.DistributedControl())
-    ),
     "holds the unknown": lambda msh, p: hdg.solve(
         stated(msh, p, control=[p, hdg.DistributedControl(shapes=[p])])
     ),
@@ -237,3 +234,9 @@ def test_refusals(words):
     msh = unit(2, 2)
     with pytest.raises(hdg.InputError, match=words):
         REFUSALS[words](msh, hdg.Parameter(msh, 1))
+
+
+def test_a_parameter_that_is_not_listed_gets_a_remark(caplog):
+    p = hdg.Parameter(msh := unit(2, 2), 1)
+    hdg.solve(stated(msh, p, control=hdg.DistributedControl()))
+    assert msh.comm.rank > 0 or "not listed in control=" in caplog.text
