@@ -15,3 +15,7 @@ def test_random_problems_have_right_answers(family):
 @pytest.mark.parametrize("family", range(3))
 def test_random_problems_with_unknown_coefficients_have_right_answers(family):
     judge_with_unknowns(1, FAMILY * family)
+
+
+def test_a_sensor_on_a_vertex_beside_a_constraint_at_a_small_gamma():
+    judge(122426, 1019)

@@ -59,10 +59,14 @@ class SensorTerms:
     def at_contacts(self, cell_values: Array) -> tuple[Array, Array]:
         """The state at each contact, and its mean over the sensor's contacts."""
         state = {"value": self._layout.view(cell_values, "value")}
-        own = [part.at_contacts(state) for part in self._sensors]
-        pairs = zip(self._sensors, own, strict=True)
-        means = [part.probes.mean(values)[part.probes.point] for part, values in pairs]
-        return np.concatenate(own), np.concatenate(means)
+        own = np.concatenate([part.at_contacts(state) for part in self._sensors])
+        return own, self.means(own)
+
+    def means(self, at_contacts: Array) -> Array:
+        """At each contact, the mean of some values over all contacts of its sensor."""
+        ends = np.cumsum([len(part.probes.point) for part in self._sensors])
+        pairs = zip(self._sensors, np.split(at_contacts, ends[:-1]), strict=True)
+        return np.concatenate([part.probes.mean(own)[part.probes.point] for part, own in pairs])
 
     def add_sources(self, amounts: Array, load: Array, rows: Indices | None = None) -> None:
         """Add a weighted source at each contact to its cell's row of a load, or to ``rows``."""

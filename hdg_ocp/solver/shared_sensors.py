@@ -95,7 +95,9 @@ class SystemWithSensors:
             length = size / inner(direction, image)
             cells += length * response[0]
             traces += length * response[1]
+            # Long steps would blow up the mean that rounding leaves, which breaks the symmetry.
             residual = residual - length * image
+            residual -= sensors.means(residual)
             size, before = inner(residual, residual), size
             direction = residual + size / before * direction
         raise ConvergenceError(
