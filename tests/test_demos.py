@@ -87,7 +87,7 @@ def test_cooled_plate(folder):
 
 
 def test_the_chip_reaches_its_limit_and_gives_its_watts(folder):
-    case = (ROOT / "demos/cases/chip.toml").read_text("utf-8").replace("[12, 12, 5]", "[4, 4, 5]")
+    case = (ROOT / "demos/cases/chip.toml").read_text("utf-8")
     (folder / "chip.toml").write_text(f"{case}estimate = false\n[output]\npicture = false", "utf-8")
     processes.run("-m", "hdg_ocp", "solve", "chip.toml", ranks=2, cwd=folder)
     report = json.loads((folder / "results/chip/report.json").read_text())

@@ -84,7 +84,14 @@ def solved(case):
 
 
 def test_every_case_of_the_manual_is_run_below():
-    assert len(MANUAL) == 4
+    assert len(MANUAL) == 5
+
+
+def test_the_manual_s_fit_finds_the_conductivity(folder):
+    # In the middle of the unit square, -lap y = 1 gives 0.07367.
+    assert solved(case_of(folder, MANUAL[3])).parameters[0] == pytest.approx(
+        0.7367 / 0.37, rel=0.03
+    )
 
 
 def test_the_mother_problem_has_its_known_cost(folder):
@@ -140,7 +147,7 @@ def test_sensors_come_from_a_file_and_weights_multiply(folder):
 
 
 def test_data_by_region_agree_with_python(folder):
-    solution = solved(case_of(folder, MANUAL[3]))
+    solution = solved(case_of(folder, MANUAL[4]))
     domain = hdg.read_mesh(folder / "wall.msh")
     problem = hdg.ControlProblem(
         domain,

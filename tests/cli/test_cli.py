@@ -91,7 +91,8 @@ def test_amplitudes_readings_and_the_excess_are_printed_and_reported(command, fo
     assert report["cost_parts"]["misfit"] == pytest.approx(misfit)
     assert report["report"]["violation"] < 2e-4
     assert (
-        "control[0] amplitudes {:.6g}, {:.6g} control[1]".format(*report["amplitudes"]) in summary
+        "control[0] amplitudes {:.6g}, {:.6g} control[0] integral".format(*report["amplitudes"])
+        in summary
     )
     assert f"readings {first:.6g}, {second:.6g} excess over bounds" in summary
 

@@ -203,7 +203,14 @@ def test_a_mistake_in_a_kind_is_named(argument, term, message):
     assert caught.value.argument == argument
 
 
-@pytest.mark.parametrize("target", [Quartic(1), observing(lambda y, c: y.value**2)])
-def test_in_time_a_cost_must_be_of_least_squares(target):
-    with pytest.raises(hdg.InputError, match="not of least squares"):
+def test_in_time_a_loss_is_the_same_cost_written_out():
+    y = hdg.state(msh := unit(2, 2))
+    targets = Quartic(1), hdg.Cost((y - 1) ** 4 / 4)
+    costs = [hdg.solve(in_time(plain(msh, target=target)), steps=1).cost for target in targets]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-8)
+
+
+def test_in_time_what_is_observed_must_be_linear():
+    target = observing(lambda y, c: y.value**2)
+    with pytest.raises(hdg.InputError, match="linear in the state"):
         hdg.solve(in_time(plain(unit(2, 2), target=target)), steps=1)

@@ -200,6 +200,6 @@ def test_a_case_of_constraints_alone(folder, capsys):
     # A multiplier is a huge slope times a tiny slack, so rounding leaves it about five digits.
     assert report["multipliers"] == pytest.approx([-5, 4, 0], rel=3e-5)
     assert report["report"]["optimality"] <= 1e-6 and "multipliers" in capsys.readouterr().out
-    (folder / "case.toml").write_text(CASE.replace("reaction = 2", 'reaction = "state"'))
+    (folder / "case.toml").write_text(CASE.replace("upper = 10", 'upper = "state"'))
     assert main(["solve", str(folder / "case.toml")]) == 2
-    assert "only the integrand of IntegralBounds" in capsys.readouterr().err
+    assert "holds the state" in capsys.readouterr().err

@@ -1,13 +1,14 @@
 """The targets and the limits as curves over time, which a picture shows beside the histories."""
 
 from collections.abc import Iterator
+from typing import TypeGuard
 
 import numpy as np
 
 from hdg_ocp.runtime.arrays import Array
 from hdg_ocp.scheme.controls import ShapeControl
 from hdg_ocp.scheme.limits_in_time import BudgetLimit, PointwiseLimit
-from hdg_ocp.scheme.observations import FieldObservation
+from hdg_ocp.scheme.observations import FieldObservation, LossObservation
 from hdg_ocp.solver.transient.sweeps import Sweeps
 
 
@@ -24,11 +25,16 @@ def guides(sweeps: Sweeps) -> dict[str, dict[str, Array]]:
 def _curves(sweeps: Sweeps) -> Iterator[tuple[str, str, list]]:
     times, problem = sweeps.steps.times, sweeps.stages.discretisation
     of_state = [misfit.term for misfit in problem.misfits if misfit.observes_state]
+
+    def has_value(part: object) -> TypeGuard[FieldObservation]:
+        is_square = not isinstance(part, LossObservation)
+        return isinstance(part, FieldObservation) and is_square and part.term in of_state
+
     for part in sweeps.running.parts:
-        if isinstance(part, FieldObservation) and part.term in of_state:
+        if has_value(part):
             yield "state", "target", [part.mean_desired(t) for t in times]
     for part in sweeps.final.parts:
-        if isinstance(part, FieldObservation) and part.term in of_state:
+        if has_value(part):
             yield "state", "target", [*np.nan * times[1:], part.mean_desired(times[-1])]
     if terms := [part.term for part in problem.sensors if not part.term.is_sampled]:
         yield "readings", "target", [np.hstack([k.read(t)[0] for k in terms]) for t in times]
