@@ -89,7 +89,7 @@ def test_cooled_plate(folder):
 def test_the_chip_reaches_its_limit_and_gives_its_watts(folder):
     case = (ROOT / "demos/cases/chip.toml").read_text("utf-8")
     (folder / "chip.toml").write_text(f"{case}estimate = false\n[output]\npicture = false", "utf-8")
-    processes.run("-m", "hdg_ocp", "solve", "chip.toml", ranks=2, cwd=folder)
+    processes.run("-m", "hdg_ocp", "solve", "chip.toml", cwd=folder)
     report = json.loads((folder / "results/chip/report.json").read_text())
     assert report["state"]["maximum"] == pytest.approx(358.15, abs=0.02)
     assert report["controls"][0]["integral"] == pytest.approx(sum(report["amplitudes"]))
