@@ -100,6 +100,7 @@ class Drawn:
     def _draw_model(self, random):
         self.has_contact = random.random() < 0.25
         self.axisymmetric = random.random() < 0.5 and self.dim == 2 and not self.has_inlet
+        self.axisymmetric &= self.degree > 0
         self.law_is_datum = random.random() < 0.6
         if self.law and self.law_is_datum and random.random() < 0.4:
             self.law = pick(

@@ -132,7 +132,8 @@ class Grid:
         """The Jacobian of the reference map, by entity, point, reference axis and coordinate."""
         msh, nodes = self._nodes(dim, entities)
         slopes = compat.coordinate_element(msh).tabulate(1, points)[1:, :, :, 0]
-        return slopes.swapaxes(0, 1) @ self.mesh.geometry.x[nodes][:, None, :, : self.tdim]
+        corners = self.mesh.geometry.x.take(nodes.T, axis=0)
+        return np.tensordot(slopes, corners, 1).transpose(2, 1, 0, 3)[..., : self.tdim]
 
     def extent(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The corners of the whole mesh's bounding box."""

@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 
 from hdg_ocp.condensation.layout import Iterate, Layout, Values, check_degree
+from hdg_ocp.errors import refusal
 from hdg_ocp.forms import HDGForms
 from hdg_ocp.mesh.region import Region
 from hdg_ocp.problem import checks, scales
@@ -86,6 +87,9 @@ class Discretisation:
         self.resolved = resolved = ResolvedProblem(problem, self.degree + 2, self.degree)
         resolved.data.warnings.clear()  # The problem has given these already.
         self.written = WrittenForms(resolved, self.degree, tau, tau_2, forms, quadrature_degree)
+        if resolved.axisymmetric and self.written.unknowns["flux"].degree == 0:
+            # UFL drops the divergence of a constant, and with it the cylinder's term q_r / r.
+            raise refusal("degree", "0 does not work with axisymmetric. Use degree 1 or more.")
         if with_adjoint:
             self.written.refuse_unused_tau_2()
         self.measures = measures = self.written.measures

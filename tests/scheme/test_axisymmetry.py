@@ -135,3 +135,8 @@ def test_data_that_are_multiplied_by_the_radius_solve_in_silence():
     inlet = hdg.Dirichlet(2, on=lambda x: x[0] == 0)
     problem = hdg.ControlProblem(msh, diffusion=r, velocity=(r, 0), boundary=[inlet])
     assert hdg.solve_state(problem).statistics().mean == pytest.approx(2)
+
+
+def test_degree_zero_is_refused():
+    with pytest.raises(hdg.InputError, match="0 does not work with axisymmetric"):
+        hdg.solve(cylinder(unit(2, 2)), degree=0)
