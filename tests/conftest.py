@@ -3,6 +3,8 @@
 Under MPI, a test with many cases runs a fixed third of them, or all with `--every-case`.
 """
 
+import gc
+import itertools
 import shutil
 import signal
 import tempfile
@@ -27,6 +29,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+TESTS_BEGUN = itertools.count(1)
 
 
 def pytest_addoption(parser):
@@ -49,6 +52,13 @@ def a_third(cases):
     """The last case, which mostly is one in 3D, and others by a checksum of their names."""
     others = sorted(cases[:-1], key=lambda item: zlib.crc32(item.nodeid.encode()))
     return [cases[-1], *others[: round(len(cases) / 3 - 0.6)]]
+
+
+@pytest.fixture(autouse=True)
+def free_dead_meshes():
+    """Each holds some of MPI's 2,000 communicators, and a large heap is seldom collected."""
+    if MPI.COMM_WORLD.size == 1 and next(TESTS_BEGUN) % 25 == 0:
+        gc.collect()
 
 
 @pytest.fixture

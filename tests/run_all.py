@@ -7,9 +7,12 @@ from processes import finish, start
 
 # The ranks, the tests that run on them, and the seconds after which a run counts as hung.
 # A process has only about 2000 communicators, and DOLFINx keeps one for each mesh that it has
-# created. So one rank takes four processes, and two ranks take the folders in four parts.
+# created. So each run takes a part of the folders, and one rank takes four processes for it.
 RUNS = [
-    (1, "-n 4 --dist worksteal", 3000),
+    *(
+        (1, f"-n 4 --dist worksteal --ignore-glob=tests/[!{part}]*", 2000)
+        for part in ("a-r", "s-z")
+    ),
     *((2, f"--ignore-glob=tests/[!{initials}]*", 900) for initials in ("a-l", "m-r", "s", "t-z")),
     (3, "-m three_ranks", 600),
 ]
